@@ -1,0 +1,80 @@
+"""Derotation angles."""
+
+from typing import Any
+
+import numpy as np
+
+from .._geometry import field_radius, separations
+from .._types import Array
+from .._warnings import AngleWarning, warn
+from . import values
+
+_NO_ROTATION = 1e-4  # degrees: the round-off of float32 angles
+
+
+def as_angles(angle_list: Any, n_frames: int, *, must_rotate: bool = False) -> Array:
+    """One finite angle a frame, in degrees, without wraps."""
+    angle_list = _only_column(angle_list)
+    angles = values.as_floats(angle_list, "angle_list", "deg")
+    if sum(n != 1 for n in angles.shape) > 1:
+        raise ValueError(f"angle_list must be one row or one column, not of shape {angles.shape}")
+    angles = angles.ravel()
+    if len(angles) != n_frames:
+        raise ValueError(f"angle_list has {len(angles)} angles but cube has {n_frames} frames")
+    bad = np.flatnonzero(~np.isfinite(angles))
+    if bad.size:
+        raise ValueError(
+            f"angle_list must be finite, but {bad.size} of its angles are NaN, infinite or "
+            f"masked, the first at index {bad[0]}; drop those frames"
+        )
+    unwrapped = _unwrapped(angles)
+    span = float(np.ptp(unwrapped))
+    if must_rotate and span < _NO_ROTATION:
+        raise ValueError(
+            "angle_list has no rotation: all its angles are equal, so opposite angles cannot "
+            "tell a companion from a speckle"
+        )
+    has_unit = bool(str(getattr(angle_list, "unit", None) or ""))
+    if not has_unit and span >= _NO_ROTATION and np.abs(angles).max() <= 2 * np.pi:
+        warn(
+            f"angle_list runs from {angles.min():.3g} to {angles.max():.3g}, which looks like "
+            "radians, and is read as degrees; convert it, or give it an astropy unit",
+            AngleWarning,
+        )
+    return unwrapped
+
+
+def check_rotation(angles: Array, fwhm: float, region: Array) -> None:
+    """Warn if a source at the inner edge of the search region moves less than a FWHM."""
+    # Nothing is resolved inside one FWHM, so that is the least that counts as an edge.
+    inner = max(float(separations(region.shape)[region].min()), fwhm)
+    span = float(np.ptp(angles))
+    needed = fwhm / np.deg2rad(span)
+    if inner < needed:
+        inside = needed < field_radius(region.shape)
+        advice = f"use mask={np.ceil(needed):.0f}" if inside else "the whole field is affected"
+        warn(
+            f"{span:.3g}° of rotation moves a source at {inner:.1f} px by only "
+            f"{inner / needed:.2f} FWHM, so inside {needed:.1f} px a companion is mostly "
+            f"subtracted with the star; {advice}",
+            AngleWarning,
+        )
+
+
+def _only_column(table: Any) -> Any:
+    names = getattr(table, "colnames", None) or getattr(getattr(table, "dtype", None), "names", ())
+    if not names:
+        if isinstance(table, list | tuple) and table and hasattr(table[0], "unit"):
+            return type(table[0])(table)  # a list of quantities
+        return table
+    if len(names) > 1:
+        raise ValueError(f"angle_list is a table; pass one of its columns: {', '.join(names)}")
+    return table[names[0]]
+
+
+def _unwrapped(angles: Array) -> Array:
+    """Cut the circle at its widest empty stretch, which works in any frame order."""
+    ordered = np.sort(angles % 360)
+    first = ordered[(np.diff(ordered, append=ordered[0] + 360).argmax() + 1) % len(ordered)]
+    first -= 360 * (first >= 180)
+    return angles - 360 * np.floor((angles - first + 1e-9) / 360)

@@ -1,0 +1,108 @@
+"""Off-axis PSF templates: centred on a pixel, with unit flux in a one-FWHM aperture."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from .._geometry import centred, separations, to_odd_square
+from .._types import Array
+from . import values
+
+SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
+
+# A template this near to centred and normalised, by a fitted FWHM, is taken as already so:
+# the fit is no more exact than that.
+_CENTRE_TOLERANCE = 0.03
+_FLUX_TOLERANCE = 0.02
+
+
+class Core(NamedTuple):
+    x: float
+    y: float
+    fwhm: float
+
+
+def as_images(psf_template: Any, n_channels: int | None = None) -> Array:
+    """The template as (channel, y, x); one image serves every channel."""
+    images = values.as_floats(psf_template, "psf_template").squeeze()
+    if images.ndim not in (2, 3) or min(images.shape[-2:]) < 3:
+        raise ValueError(
+            "psf_template must be one image, or one a channel, of at least 3×3 pixels; "
+            f"its shape is {np.shape(psf_template)}"
+        )
+    images = images.reshape(-1, *images.shape[-2:])
+    if n_channels is not None and len(images) not in (1, n_channels):
+        raise ValueError(
+            f"psf_template has {len(images)} images but cube has {n_channels} channel(s); "
+            "give one image, or one a channel"
+        )
+    if not np.isfinite(images).all():
+        raise ValueError("psf_template has NaN or infinite pixels; crop or repair it")
+    if not (images.max(axis=(1, 2)) > np.maximum(-images.min(axis=(1, 2)), 0)).all():
+        raise ValueError("psf_template has no positive peak")
+    return np.broadcast_to(images, (n_channels or len(images), *images.shape[1:]))
+
+
+def as_psf(psf_template: Any, n_channels: int, fwhm: Array | None = None) -> Array:
+    """Normalised templates, (channel, y, x) and odd. Without `fwhm`, it is fitted."""
+    templates = []
+    for channel, image in enumerate(as_images(psf_template, n_channels)):
+        image = to_odd_square(image)
+        core = fit_core(image)
+        image = _centred_on(image, core)
+        flux = _aperture_flux(image, core.fwhm if fwhm is None else fwhm[channel])
+        is_normalised = fwhm is None and abs(flux - 1) < _FLUX_TOLERANCE
+        templates.append(image if is_normalised else image / flux)
+    return np.array(templates)
+
+
+def gaussian_psf(fwhm: Array) -> Array:
+    """A Gaussian template for each FWHM."""
+    side = 2 * int(np.ceil(2 * fwhm.max())) + 1
+    radius = separations((side, side))
+    images = [np.exp(-0.5 * (radius / (SIGMA_PER_FWHM * width)) ** 2) for width in fwhm]
+    return np.array([i / _aperture_flux(i, width) for i, width in zip(images, fwhm, strict=True)])
+
+
+def fit_core(image: Array) -> Core:
+    """Centre and mean FWHM of an elliptical Gaussian fit, VIP's measure of a PSF."""
+    from astropy.modeling import fitting, models
+
+    image = image / image.max()
+    y0, x0 = np.unravel_index(ndimage.gaussian_filter(image, 1.0).argmax(), image.shape)
+    sigma = 2 * np.sqrt((image > 0.5).sum() / np.pi) * SIGMA_PER_FWHM
+    y, x = np.indices(image.shape)
+    with warnings.catch_warnings():
+        # A round core leaves the ellipse's angle free, which astropy reports as a doubt.
+        warnings.simplefilter("ignore")
+        start = models.Gaussian2D(1.0, x0, y0, sigma, 1.01 * sigma)
+        fit = fitting.TRFLSQFitter()(start, x, y, image)
+    core = Core(float(fit.x_mean.value), float(fit.y_mean.value), (fit.x_fwhm + fit.y_fwhm) / 2)
+    unexplained = np.sum((image - fit(x, y)) ** 2) / np.sum(image**2)
+    if not (core.fwhm < min(image.shape) and unexplained < 0.5):
+        raise ValueError(
+            "psf_template does not look like one point source on a zero background: "
+            "a Gaussian does not fit it"
+        )
+    return core
+
+
+def _centred_on(image: Array, core: Core) -> Array:
+    shift = len(image) // 2 - np.array([core.y, core.x])
+    if np.abs(shift).max() < _CENTRE_TOLERANCE:
+        return image
+    padded = np.pad(image, int(np.abs(shift).max()) + 1)
+    moved = fft.ifft2(ndimage.fourier_shift(fft.fft2(padded), shift)).real
+    return moved[centred(moved.shape, image.shape)]
+
+
+def _aperture_flux(image: Array, fwhm: float) -> float:
+    from photutils.aperture import CircularAperture
+
+    if fwhm > len(image):
+        raise ValueError(f"psf_template is {len(image)} px wide, less than the FWHM of {fwhm:g}")
+    middle = len(image) // 2
+    aperture = CircularAperture((middle, middle), fwhm / 2).to_mask(method="exact")
+    return float(aperture.multiply(image).sum())

@@ -1,0 +1,45 @@
+"""The FWHM and the part of the field to search."""
+
+from typing import Any
+
+import numpy as np
+
+from .._geometry import Shape, field, field_radius, separations
+from .._types import Array
+from . import values
+
+
+def as_fwhm(fwhm: Any, shape: Shape) -> Array:
+    """The FWHM in pixels of each channel of a (channel, time, y, x) cube."""
+    widths = values.finite(fwhm, "fwhm", "pix")
+    if len(widths) not in (1, shape[0]):
+        raise ValueError(f"fwhm has {len(widths)} values but cube has {shape[0]} channel(s)")
+    if widths.min() < 1:
+        raise ValueError(f"fwhm is in pixels and must be at least 1, not {widths.min():g}")
+    if 2 * widths.max() > field_radius(shape):
+        raise ValueError(
+            f"fwhm of {widths.max():g} px is too large for frames of {shape[-2]}×{shape[-1]} "
+            "pixels, which must be at least 4 FWHM wide"
+        )
+    return np.broadcast_to(widths, shape[0]).copy()
+
+
+def as_region(mask: Any, shape: Shape, fwhm: float | None = None) -> Array:
+    """Where to search: outside a radius (by default `fwhm`), or where an array is true."""
+    if mask is None:
+        mask = fwhm or 0
+    array = values.as_floats(mask, "mask", "pix")
+    if array.ndim == 0:
+        if not array >= 0:
+            raise ValueError(f"mask is an inner radius and cannot be {float(array):g}")
+        wanted = separations(shape) >= array
+    elif array.squeeze().shape != shape[-2:]:
+        raise ValueError(f"mask has shape {array.shape} but the frames have shape {shape[-2:]}")
+    else:
+        wanted = np.nan_to_num(array.squeeze()) != 0
+    region = wanted & field(shape)
+    if not region.any():
+        raise ValueError(
+            f"mask leaves no pixel to search in a field of radius {field_radius(shape)} px"
+        )
+    return region

@@ -1,0 +1,120 @@
+"""Numbers, names and options."""
+
+import difflib
+import os
+from collections.abc import Collection, Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+
+
+def as_floats(value: Any, name: str, unit: str | None = None) -> Array:
+    """Float64 values, NaN where masked. A quantity is converted to `unit`, if one is given."""
+    if value is None or isinstance(value, str | bytes | os.PathLike):
+        raise TypeError(f"{name} must be numbers, not {value!r}")
+    try:
+        if hasattr(value, "to_numpy"):  # pandas, whose nullable types NumPy cannot read
+            array = value.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            array = np.asarray(value)
+        if array.dtype.kind == "c":
+            raise TypeError("complex values")
+        array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be real numbers ({error})") from None
+    hidden = mask_of(value)
+    if hidden is not None:
+        array[hidden] = np.nan
+    given = getattr(value, "unit", None)
+    if unit is None or given is None or not str(given):
+        return array
+    try:
+        return np.asarray(given.to(unit, array))
+    except ValueError:
+        raise ValueError(f"{name} is in {given}, which does not convert to {unit}") from None
+
+
+def mask_of(value: Any) -> Array | None:
+    """The mask of a NumPy or astropy masked array or an NDData, true where data are absent."""
+    mask = getattr(value, "mask", None)
+    return np.asarray(mask, bool) if isinstance(mask, np.ndarray) and mask.ndim else None
+
+
+def finite(value: Any, name: str, unit: str | None = None) -> Array:
+    """One or more finite numbers, as a vector."""
+    array = as_floats(value, name, unit).ravel()
+    if not array.size or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite numbers, not {value!r}")
+    return array
+
+
+def number(value: Any, name: str, unit: str | None = None) -> float:
+    array = finite(value, name, unit)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number, not {array.size}")
+    return float(array[0])
+
+
+def positive(value: Any, name: str, unit: str | None = None) -> float:
+    result = number(value, name, unit)
+    if result <= 0:
+        raise ValueError(f"{name} must be positive, not {result:g}")
+    return result
+
+
+def probability(value: Any, name: str) -> float:
+    result = number(value, name)
+    if not 0 < result < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {result:g}")
+    return result
+
+
+def interval(value: Any, name: str, unit: str | None = None) -> tuple[float, float]:
+    """A non-negative value or (low, high) range, as a range."""
+    array = finite(value, name, unit)
+    if array.size > 2 or array[0] > array[-1] or array[0] < 0:
+        raise ValueError(
+            f"{name} must be a value or a (low, high) range, not below 0; got {array.tolist()}"
+        )
+    return float(array[0]), float(array[-1])
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    if not is_integer(value) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+    return int(value)
+
+
+def plate_scale(plsc: Any) -> float | None:
+    """Arcseconds a pixel, from a number, an angle, or an angle per pixel."""
+    if plsc is None:
+        return None
+    per_pixel = "pix" in str(getattr(plsc, "unit", ""))
+    return positive(plsc, "plsc", "arcsec / pix" if per_pixel else "arcsec")
+
+
+def workers(nproc: Any) -> int:
+    """As in VIP, None means half of the processors."""
+    return max((os.cpu_count() or 2) // 2, 1) if nproc is None else count(nproc, "nproc")
+
+
+def choice(value: Any, name: str, known: Collection[str]) -> str:
+    text = getattr(value, "value", value)  # VIP spells its options as enums
+    if not isinstance(text, str) or text not in known:
+        raise ValueError(f"unknown {name} {text!r}; choose from {', '.join(known)}")
+    return text
+
+
+def refuse_unknown(options: Iterable[str], known: Collection[str], owner: str) -> None:
+    for option in options:
+        if option not in known:
+            close = difflib.get_close_matches(option, known, n=1)
+            hint = f"did you mean {close[0]!r}?" if close else f"it takes {', '.join(known)}"
+            raise TypeError(f"unknown option {option!r} for {owner}; {hint}")

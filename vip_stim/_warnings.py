@@ -1,0 +1,26 @@
+"""Named warnings, so that users can filter them or turn them into errors."""
+
+import sys
+import warnings
+from types import FrameType
+
+
+class StimWarning(UserWarning):
+    """Base of every warning this package gives."""
+
+
+class AngleWarning(StimWarning):
+    """The angles look wrong (unit, sign), or rotate the field too little."""
+
+
+class CalibrationWarning(StimWarning):
+    """A false-alarm probability or a detection limit is poorly supported, or absent."""
+
+
+def warn(message: str, category: type[StimWarning]) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("vip_stim."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
