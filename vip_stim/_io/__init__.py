@@ -1,0 +1,1 @@
+"""Reading the files that observers bring, and writing results."""

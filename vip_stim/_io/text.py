@@ -1,0 +1,169 @@
+"""One row or column of numbers from text, as people and spreadsheets write it.
+
+astropy's ASCII readers guess silently and know no decimal commas, so this is done by hand,
+and whatever has two readings is refused.
+"""
+
+import codecs
+import csv
+import re
+import shlex
+import unicodedata
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .columns import angle_unit, pick_column
+
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf)°?", re.IGNORECASE)
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def read_column(content: bytes, source: str, column: str | None = None) -> Any:
+    """The angles in a text file; a quantity if their header names a unit."""
+    text = _decode(content, source)
+    if text.startswith("# %ECSV"):
+        return _read_ecsv(text, source, column)
+    lines, comment = _split_comments(text)
+    delimiter = _delimiter([line for _, line in lines])
+    rows = [_Row(number, _cells(line, delimiter)) for number, line in lines]
+    rows = [row for row in rows if any(row.cells)]
+    start = next((i for i, row in enumerate(rows) if _is_data(row, rows[-1])), None)
+    if start is None:
+        raise ValueError(f"{source} holds no numbers")
+    headers, rows = [row.cells for row in rows[:start]], rows[start:]
+
+    if len(rows) == 1 and column is None:
+        cells = list(rows[0].cells)
+        while not cells[-1]:
+            cells.pop()
+        label = "" if _NUMBER.fullmatch(cells[0]) else cells.pop(0)
+        found = [(rows[0].line, cell) for cell in cells]
+    else:
+        label, found = _one_column(rows, [_cells(comment, delimiter), *headers], source, column)
+    angles = np.array([_number(cell, line, source) for line, cell in found])
+    if unit := angle_unit(label):
+        from astropy import units
+
+        return units.Quantity(angles, unit)
+    return angles
+
+
+def _one_column(
+    rows: list[_Row], headers: list[list[str]], source: str, wanted: str | None
+) -> tuple[str, list[tuple[int, str]]]:
+    width = len(rows[0].cells)
+    for row in rows:
+        if len(row.cells) != width:
+            raise ValueError(
+                f"{source}, line {row.line}: {len(row.cells)} field(s) where line {rows[0].line} "
+                f"has {width}: {' | '.join(row.cells)[:60]!r}"
+            )
+    if width == 1:
+        headers = [[" ".join(cells)] for cells in headers]
+    headers = [cells for cells in headers if len(cells) == width and any(cells)]
+    units = [""] * width
+    if len(headers) > 1 and any(re.fullmatch(r"\W*(deg|rad)\w*\W*", c) for c in headers[-1]):
+        units = headers.pop()
+    names = headers[-1] if headers else [""] * width
+
+    offered = list(range(width))
+    if wanted is None:
+        numeric = [i for i in offered if any(_NUMBER.fullmatch(row.cells[i]) for row in rows)]
+        offered = numeric if len(numeric) == 1 else offered
+    index = offered[pick_column([names[i] for i in offered], wanted, source)]
+    return f"{names[index]} {units[index]}", [(row.line, row.cells[index]) for row in rows]
+
+
+def _decode(content: bytes, source: str) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif content[:2].count(0) == 1:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        text = content.decode("latin-1")  # digits are the same in every legacy code page
+    if "\0" in text:
+        raise ValueError(f"{source} is not FITS, .npy or text")
+    return unicodedata.normalize("NFKC", text).replace("\u2212", "-").rstrip("\x1a")
+
+
+def _split_comments(text: str) -> tuple[list[tuple[int, str]], str]:
+    """The numbered lines that hold something, and the last comment before them."""
+    lines: list[tuple[int, str]] = []
+    last_comment = ""
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+        comment = re.search(r"^\s*(#+|%|!|//)|\s#(?!N/A)", line)
+        data = line[: comment.start()] if comment else line
+        if data.strip() and not re.fullmatch(r"sep=.", data.strip()):
+            lines.append((number, data))
+        elif comment and not lines:
+            last_comment = line[comment.end() :]
+    return lines, last_comment
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """The field separator, or None for blanks."""
+    data = [line for line in lines if re.search(r"\d", line)][-20:]
+    for mark in ";|":
+        if sum(mark in line for line in data) > len(data) / 2:
+            return mark
+    if sum("\t" in line.strip() for line in data) > len(data) / 2 and ",\t" not in data[-1]:
+        return "\t"
+    if not any("," in line for line in data[1:] or data):
+        return None
+    # "-14,27" on every line is one column with decimal commas, unless a header names two
+    # columns or the part before the comma counts the frames.
+    words = [word.strip('"') for line in data[1:] or data for word in line.split()]
+    if not all(_DECIMAL_COMMA.fullmatch(word) for word in words):
+        return ","
+    header = [line for line in lines if not _DECIMAL_COMMA.match(line.strip().strip('"'))]
+    if header:
+        return "," if "," in header[-1] else None
+    return "," if len(data[-1].split()) == 1 and _counts_up(words) else None
+
+
+def _counts_up(words: list[str]) -> bool:
+    """Whether "3,15" could be a frame number and a whole angle."""
+    firsts = [int(word.split(",")[0]) for word in words]
+    return all("," in word for word in words) and bool((np.diff(firsts) == 1).all())
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is not None:
+        return [c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+    try:
+        return shlex.split(line)
+    except ValueError:
+        return line.split()
+
+
+def _is_data(row: _Row, last: _Row) -> bool:
+    """Titles and headers come first; data have numbers where the last row has."""
+    numeric = [bool(_NUMBER.fullmatch(cell)) for cell in row.cells]
+    if row is last or all(n or not cell for n, cell in zip(numeric, row.cells, strict=True)):
+        return any(numeric)
+    return any(numeric) and numeric == [bool(_NUMBER.fullmatch(cell)) for cell in last.cells]
+
+
+def _number(cell: str, line: int, source: str) -> float:
+    if not _NUMBER.fullmatch(cell):
+        raise ValueError(f"{source}, line {line}: {cell[:40]!r} is not a number")
+    return float(cell.lower().rstrip("°").replace(",", ".").replace("d", "e"))
+
+
+def _read_ecsv(text: str, source: str, column: str | None) -> Any:
+    from astropy.table import Table
+
+    table = Table.read(text.splitlines(), format="ascii.ecsv")
+    return table.columns[pick_column(table.colnames, column, source)]

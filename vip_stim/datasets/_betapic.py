@@ -1,0 +1,104 @@
+"""The public VLT/NACO sequence of β Pictoris."""
+
+import hashlib
+import os
+from http.client import HTTPException
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .._geometry import to_polar
+from .._io.readers import read_array
+from ._dataset import ADISequence
+
+_SOURCE = "https://raw.githubusercontent.com/carlos-gg/exoimaging_challenge_extras"
+_PSF = "ca4e0ad99c4119f3ad4e9b33fad9b157746343d8b54f4668681dfa1a398315be"
+# folder: (commit, SHA-256 of each file)
+_RELEASES = {
+    "betapic": (
+        "48dd20eb195354f41ff2c07546537e1cf65c710b",
+        {
+            "naco_betapic_cube.fits": (
+                "5d7f7db98522128704c1e3a6ce3bc47e35ec469c44570d2f86533b242e9a5a79"
+            ),
+            "naco_betapic_pa.fits": (
+                "1ebe4212da8dd0d02b19eefbcd473498c5c1ebc5ad348161ed2a9ade1eb8a519"
+            ),
+            "naco_betapic_psf.fits": _PSF,
+        },
+    ),
+    "betapic_planet_free": (
+        "8f46c1a3b56842722b87c86fd32f5b0dba9beaf0",
+        {
+            "naco_betapic_cube.fits": (
+                "caf115767969ec6fbd543e5dc9746e3729b8b72c28ed10d329ea5cdc02d7f313"
+            ),
+            "naco_betapic_pa.fits": (
+                "b3583ba82f9b510e8f31bfbc72aa63a6e4d7957b25ff56ae6db0b67e249e23d4"
+            ),
+            "naco_betapic_psf.fits": _PSF,
+        },
+    ),
+}
+
+
+def load_betapic(*, planet_free: bool = False) -> ADISequence:
+    """Load 61 frames of β Pictoris in L' (Absil et al. 2013), with their angles and PSF.
+
+    The files are read from ``betapic/`` in the folder that ``VIP_STIM_DATA`` names. Without
+    that variable they are downloaded once (2.5 MB) into astropy's cache. Either way their
+    SHA-256 is checked. Carlos Gomez Gonzalez published them under the MIT licence.
+
+    The star is about a pixel off centre and the angles lack the instrument's offset, so
+    positions measured on these frames are not astrometry.
+
+    Parameters
+    ----------
+    planet_free : bool
+        Load ``betapic_planet_free/``, the same sequence with β Pic b removed.
+    """
+    folder = "betapic_planet_free" if planet_free else "betapic"
+    commit, digests = _RELEASES[folder]
+    cube, angles, psf = (
+        np.array(read_array(_locate(folder, commit, name, digest)), np.float32)
+        for name, digest in digests.items()
+    )
+    x, y = np.array([] if planet_free else [(62.2, 63.1)]).reshape(-1, 2).T
+    radius, theta = to_polar(cube.shape, x, y)
+    known = pd.DataFrame({"x": x, "y": y, "separation": radius, "theta": theta})
+    return ADISequence(cube, angles.astype(float), psf, 4.8, 0.02719, None, known)
+
+
+def _locate(folder: str, commit: str, name: str, digest: str) -> Path:
+    url = f"{_SOURCE}/{commit}/{name}"
+    root = os.environ.get("VIP_STIM_DATA")
+    if root:
+        path = Path(root).expanduser() / folder / name
+        if not path.is_file():
+            raise FileNotFoundError(
+                f"VIP_STIM_DATA is set but {path} does not exist; save {url} there, or unset "
+                "the variable to download it"
+            )
+        if not _matches(path, digest):
+            raise OSError(f"{path} fails its SHA-256 check; replace it with {url}")
+        return path
+
+    from astropy.utils import data
+
+    try:
+        path = Path(data.download_file(url, cache=True, timeout=30))
+    except (OSError, HTTPException) as error:
+        raise OSError(
+            f"could not download {url} ({error}). If you are offline, save that file and its "
+            f"two neighbours from another machine in DIR/{folder}/ and set VIP_STIM_DATA to "
+            "DIR; simulate_adi() needs no files"
+        ) from None
+    if not _matches(path, digest):
+        data.clear_download_cache(url)
+        raise OSError(f"{url} fails its SHA-256 check and was dropped from the cache; try again")
+    return path
+
+
+def _matches(path: Path, digest: str) -> bool:
+    return hashlib.sha256(path.read_bytes()).hexdigest() == digest
