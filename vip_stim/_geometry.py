@@ -1,10 +1,12 @@
 """VIP's pixel conventions: the star is at (ny // 2, nx // 2), theta turns from +x to +y."""
 
 import numpy as np
+from scipy import ndimage
 
 from ._types import Array
 
 Shape = tuple[int, ...]
+SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 
 
 def offsets(shape: Shape) -> tuple[Array, Array]:
@@ -29,6 +31,21 @@ def field_radius(shape: Shape) -> int:
 
 def field(shape: Shape) -> Array:
     return separations(shape) < field_radius(shape)
+
+
+def radial_mean(image: Array, where: Array, width: float) -> Array:
+    """At each pixel, the mean of ``image[where]`` near that separation; NaN if there is none.
+
+    Rings are averaged with a Gaussian whose FWHM is `width` pixels.
+    """
+    radius = separations(image.shape)
+    rings, size = np.rint(radius[where]).astype(int), int(radius.max()) + 2
+    total, count = (
+        ndimage.gaussian_filter1d(np.bincount(rings, weights, size), width * SIGMA_PER_FWHM)
+        for weights in (image[where].astype(float), np.ones(len(rings)))
+    )
+    profile = np.divide(total, count, out=np.full(size, np.nan), where=count > 0)
+    return np.interp(radius, np.arange(size), profile)
 
 
 def to_xy(shape: Shape, radius: float | Array, theta: float | Array) -> tuple[Array, Array]:

@@ -12,8 +12,11 @@ _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
 @contextmanager
-def listening(listener: Listener | None) -> Iterator[None]:
-    token = _listener.set(listener)
+def reporting(verbose: bool) -> Iterator[None]:
+    """Hand the progress of the loops within to the reporter, or to nobody."""
+    from ._report import ProgressBars
+
+    token = _listener.set(ProgressBars() if verbose else None)
     try:
         yield
     finally:

@@ -44,18 +44,19 @@ class Trajectories:
         ratio *= np.sqrt(_divide(np.maximum(self.count - ddof, 0), self.count))
         return _divide((self.count * ratio).sum(axis=0), self.count.sum(axis=0))
 
-    def coverage(self) -> Array:
-        return self.count.sum(axis=0) / max(self.n_frames, 1)
-
-    def levelled_stim(self, collapse: str = "mean", ddof: int = 0) -> Array:
-        """STIM scaled so that trajectories with gaps are no noisier than whole ones."""
-        return self.stim(collapse, ddof) * np.sqrt(self.coverage())
+    def detection(self, collapse: str = "mean", ddof: int = 0) -> Array:
+        """STIM, NaN without data, and scaled so that short trajectories are no noisier."""
+        coverage = self.count.sum(axis=0) / max(self.n_frames, 1)
+        return np.where(coverage > 0, self.stim(collapse, ddof) * np.sqrt(coverage), np.nan)
 
     def frame(self, collapse: str = "mean") -> Array:
-        """The processed frame. Each channel is weighted by the inverse of its noise."""
-        noise = [np.median(s[n > 0]) if n.any() else 0 for s, n in zip(self.std, self.count, strict=True)]
-        weights = _divide(self.count, np.array(noise)[:, None, None])
-        return _divide((weights * self.centre(collapse)).sum(axis=0), weights.sum(axis=0))
+        """The processed frame, NaN without data. Channels weigh as the inverse of their noise."""
+        pairs = zip(self.std, self.count, strict=True)
+        noise = np.array([np.median(std[n > 0]) if n.any() else 0 for std, n in pairs])
+        weights = _divide(self.count, noise[:, None, None])
+        total = weights.sum(axis=0)
+        frame = _divide((weights * self.centre(collapse)).sum(axis=0), total)
+        return np.where(total > 0, frame, np.nan)
 
 
 def along_sky(
@@ -63,8 +64,8 @@ def along_sky(
 ) -> list[Trajectories]:
     """Derotate by each sign of the angles. Without `median`, no derotated cube is kept."""
     tallies = _tallies(residuals, len(signs), median, np.float32)
-    for index in range(residuals.shape[0]):
-        channel = residuals.channel(index)
+    residuals.require_frames(2, angles)
+    for index, channel in enumerate(residuals.channels):
         survey = channel.survey
         # A masked centre or an empty rim would otherwise fill with the rotation's ringing,
         # whose mean over its deviation is as large as a planet's.
@@ -78,8 +79,8 @@ def along_sky(
 
 def already_derotated(cube: Cube, median: bool = False) -> Trajectories:
     (tally,) = _tallies(cube, 1, median, cube.float_type)
-    for index in range(cube.shape[0]):
-        channel = cube.channel(index)
+    cube.require_frames(2)
+    for index, channel in enumerate(cube.channels):
         for part in channel.chunks():
             tally.add(index, part, channel.read(0, part, channel.survey.scale))
         tally.close(index, channel)
@@ -93,7 +94,7 @@ class _Tally:
         channels, frames, ny, nx = shape
         self.count, self.mean, self.std = np.zeros((3, channels, ny, nx))
         self.median = np.zeros((channels, ny, nx)) if median else None
-        self.kept = np.empty((frames, ny, nx), dtype) if median else None
+        self.kept: Array | None = np.empty((frames, ny, nx), dtype) if median else None
         self.round_off = 4 * np.finfo(dtype).eps
         self.n_frames = 0
         # Sums are taken about a first sample, which keeps the variance free of cancellation.

@@ -55,6 +55,16 @@ class Algorithm:
         """Whether its residuals change when the angles are negated."""
         return self.function is None and self.name == "ipca"
 
+    @property
+    def by_annulus(self) -> bool:
+        """Whether a tuple may give its ``ncomp`` for each annulus."""
+        return self.function is not None or self.name.endswith("_annular")
+
+    @property
+    def keeps_units(self) -> bool:
+        """Whether its residuals are known to be in the cube's units."""
+        return self.function is None and "scaling" not in self.options
+
     def has_shortcut(self, ncomp: Any) -> bool:
         plain = self.function is None and self.name == "pca" and self.options.keys() <= _SHORTCUT
         return plain and values.is_integer(ncomp)

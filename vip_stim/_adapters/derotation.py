@@ -82,6 +82,14 @@ class Rotation:
         parts = list(channel.chunks())
         return advancing(_in_order(turn, parts, self.threads), len(parts), "derotating")
 
+    def whole(self, cube: Cube, angles: Array) -> Array:
+        result = np.empty(cube.shape, cube.float_type)
+        for channel, out in zip(cube.channels, result, strict=True):
+            for part, turned in self.stream(channel, angles, (1,)):
+                out[part] = turned[0]
+            out *= channel.survey.scale
+        return result
+
     def _turn(self, frames: Array, angles: Array, signs: Sequence[int], scale: float) -> Array:
         if self.imlib == FAST:
             return derotate_frames(frames, angles, signs)
@@ -131,13 +139,7 @@ def derotate(cube: Any, angle_list: Any, **rot_options: Any) -> Array:
     angles = as_angles(angle_list, frames.shape[1])
     itemsize = np.dtype(frames.float_type).itemsize
     limits.check_memory(frames.data.size * itemsize, frames.shape, "the derotated cube")
-    result = np.empty(frames.shape, frames.float_type)
-    for index, out in enumerate(result):
-        channel = frames.channel(index)
-        for part, turned in rotation.stream(channel, angles, (1,)):
-            out[part] = turned[0]
-        out *= channel.survey.scale
-    return result.reshape(frames.shape_given)
+    return rotation.whole(frames, angles).reshape(frames.shape_given)
 
 
 def _is_default(name: str, value: Any) -> bool:

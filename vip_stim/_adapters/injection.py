@@ -76,9 +76,14 @@ def inject_companions(
     values.refuse_unknown(options, _VIP_OPTIONS, "inject_companions")
     frames = as_cube(cube, least=1)
     angles = as_angles(angle_list, frames.shape[1])
-    psf = as_psf(psf_template, frames.shape[0], None if fwhm is None else as_fwhm(fwhm, frames.shape))
-    flux = _as_fluxes(flevel, frames.shape)
-    radii, thetas = values.finite(rad_dists, "rad_dists", "pix"), values.finite(theta, "theta", "deg")
+    psf = as_psf(
+        psf_template, frames.shape[0], None if fwhm is None else as_fwhm(fwhm, frames.shape)
+    )
+    flux = as_fluxes(flevel, "flevel", frames.shape)
+    radii, thetas = (
+        values.finite(rad_dists, "rad_dists", "pix"),
+        values.finite(theta, "theta", "deg"),
+    )
     if len(radii) != len(thetas) and 1 not in (len(radii), len(thetas)):
         raise ValueError(f"rad_dists has {len(radii)} values but theta has {len(thetas)}")
     if radii.min() < 0 or radii.max() >= field_radius(frames.shape):
@@ -131,10 +136,11 @@ def _stamp(frames: Array, psf: Array, flux: Array, radius: float, directions: Ar
         )
 
 
-def _as_fluxes(flevel: Any, shape: tuple[int, ...]) -> Array:
+def as_fluxes(fluxes: Any, name: str, shape: tuple[int, ...]) -> Array:
+    """One flux, one a channel or one a frame, ready to broadcast to (channel, time)."""
     channels, frames = shape[:2]
-    flux = values.finite(flevel, "flevel")
+    flux = values.finite(fluxes, name)
     if len(flux) not in (1, channels, channels * frames):
         wanted = f"{frames}, one a frame" if channels == 1 else f"{channels}, one a channel"
-        raise ValueError(f"flevel has {len(flux)} values; give 1 or {wanted}")
+        raise ValueError(f"{name} has {len(flux)} values; give 1 or {wanted}")
     return flux.reshape(min(len(flux), channels), -1)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._gaps import mean_over_time
 from .._geometry import separations
 from .._inputs import limits
 from .._inputs.angles import as_angles
@@ -54,18 +55,17 @@ class Subtractor:
             return cube.copy()
         found = self._run(_filled(cube[:, live]), live, channel, ncomp)
         if len(found) != len(cube):  # the channels were merged
-            missing = missing.all(axis=0, keepdims=True)
+            missing = np.asarray(missing.all(axis=0, keepdims=True))
         if not live.all():
             found = np.take(found, np.maximum(live.cumsum() - 1, 0), axis=1)
         found[missing] = np.nan
         return found
 
     def _run(self, cube: Array, live: Any, channel: int | None, ncomp: Any) -> Array:
-        options = dict(self._algorithm.options)
+        options = dict(for_frames(self._algorithm, live).options)
         if self._algorithm.function is None:
             for key in options.keys() & _CUBE_OPTIONS:
-                value = options[key][:, live] if key == "cube_sig" else options[key]
-                options[key] = value if channel is None else value[channel]
+                options[key] = options[key] if channel is None else options[key][channel]
         if self._algorithm.has_shortcut(ncomp):
             assert channel is not None
             return self._decomposition(cube[0], channel, ncomp, options).residuals(ncomp)[None]
@@ -111,6 +111,14 @@ def for_cube(algorithm: Algorithm, cube: Cube, scale: float) -> Algorithm:
             )
         options[key] = _filled(other.load(cube.float_type, scale))
     return replace(algorithm, options=options)
+
+
+def for_frames(algorithm: Algorithm, kept: Any) -> Algorithm:
+    """Drop frames from the one option that has an image for each."""
+    if algorithm.function is not None or "cube_sig" not in algorithm.options:
+        return algorithm
+    signal = algorithm.options["cube_sig"][:, kept]
+    return replace(algorithm, options={**algorithm.options, "cube_sig": signal})
 
 
 def bytes_needed(cube: Cube, algorithm: Algorithm, ncomp: Any, itemsize: int = 4) -> float:
@@ -159,16 +167,17 @@ def residual_cube(cube: Any, angle_list: Any, algo: Any = None, **algo_dict: Any
     itemsize = np.dtype(frames.float_type).itemsize
     needed = bytes_needed(frames, algorithm, ncomp, itemsize)
     limits.check_memory(needed, frames.shape, "the subtraction")
-    survey = frames.survey
-    survey.require_data("cube", 2)
+    n_frames = frames.require_frames(2)
     scale = working_scale(frames, algorithm)
     algorithm = for_cube(algorithm, frames, scale)
-    algorithm.check_ncomp(ncomp, int(survey.live_frames.any(axis=0).sum()), frames.shape[0])
+    algorithm.check_ncomp(ncomp, n_frames, frames.shape[0])
 
     clean = frames.load(frames.float_type, scale)
     residuals = Subtractor(clean, angles, algorithm, widths).residuals(ncomp)
     residuals *= scale
-    return residuals.reshape(frames.shape_given) if residuals.shape == frames.shape else residuals[0]
+    return (
+        residuals.reshape(frames.shape_given) if residuals.shape == frames.shape else residuals[0]
+    )
 
 
 def working_scale(cube: Cube, algorithm: Algorithm) -> float:
@@ -182,7 +191,5 @@ def working_scale(cube: Cube, algorithm: Algorithm) -> float:
 def _filled(cube: Array) -> Array:
     """Fill a (channel, time, y, x) array's gaps, in place, with each pixel's mean or 0."""
     for channel in cube:
-        known = ~np.isnan(channel)
-        mean = channel.sum(axis=0, where=known, dtype=float) / np.maximum(known.sum(axis=0), 1)
-        np.copyto(channel, mean, where=~known)
+        np.copyto(channel, mean_over_time(channel), where=np.isnan(channel))
     return cube

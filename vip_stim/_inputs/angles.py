@@ -29,11 +29,8 @@ def as_angles(angle_list: Any, n_frames: int, *, must_rotate: bool = False) -> A
         )
     unwrapped = _unwrapped(angles)
     span = float(np.ptp(unwrapped))
-    if must_rotate and span < _NO_ROTATION:
-        raise ValueError(
-            "angle_list has no rotation: all its angles are equal, so opposite angles cannot "
-            "tell a companion from a speckle"
-        )
+    if must_rotate:
+        require_rotation(unwrapped)
     has_unit = bool(str(getattr(angle_list, "unit", None) or ""))
     if not has_unit and span >= _NO_ROTATION and np.abs(angles).max() <= 2 * np.pi:
         warn(
@@ -42,6 +39,14 @@ def as_angles(angle_list: Any, n_frames: int, *, must_rotate: bool = False) -> A
             AngleWarning,
         )
     return unwrapped
+
+
+def require_rotation(angles: Array) -> None:
+    if np.ptp(angles) < _NO_ROTATION:
+        raise ValueError(
+            "angle_list has no rotation: all its angles are equal, so opposite angles cannot "
+            "tell a companion from a speckle"
+        )
 
 
 def check_rotation(angles: Array, fwhm: float, region: Array) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._types import Array
 from . import limits, values
+from .angles import require_rotation
 
 _CHUNK_PIXELS = 25_000  # a chunk and its transforms stay in the processor's cache
 
@@ -19,15 +20,7 @@ class Survey:
 
     constant: Array  # (channel, y, x): finite, and the same in every frame
     live_frames: Array  # (channel, time): the frame has a finite pixel
-    has_gaps: bool
     scale: float  # a power of two that brings extreme values near 1, else 1
-
-    def require_data(self, name: str, least: int) -> None:
-        live = int(self.live_frames.any(axis=0).sum())
-        if live < least:
-            raise ValueError(
-                f"{name} has only {live} frames that are not all NaN; at least {least} are needed"
-            )
 
 
 @dataclass(frozen=True)
@@ -47,10 +40,30 @@ class Cube:
         """The smallest float that holds the values."""
         return np.float32 if np.can_cast(self.data.dtype, np.float32) else np.float64
 
-    def channel(self, index: int) -> "Cube":
-        one = slice(index, index + 1)
-        hidden = None if self.hidden is None else self.hidden[one]
-        return replace(self, data=self.data[one], hidden=hidden)
+    @property
+    def channels(self) -> list["Cube"]:
+        return [self] if self.shape[0] == 1 else self._channels
+
+    @cached_property
+    def _channels(self) -> list["Cube"]:
+        return [
+            replace(
+                self, data=data[None], hidden=None if self.hidden is None else self.hidden[i, None]
+            )
+            for i, data in enumerate(self.data)
+        ]
+
+    def require_frames(self, least: int, angles: Array | None = None) -> int:
+        """Count the frames that hold data. With `angles`, those frames must also rotate."""
+        live = np.any([channel.survey.live_frames[0] for channel in self.channels], axis=0)
+        if live.sum() < least:
+            raise ValueError(
+                f"the cube has only {live.sum()} frames that are not all NaN; at least {least} "
+                "are needed"
+            )
+        if angles is not None:
+            require_rotation(angles[live])
+        return int(live.sum())
 
     def chunks(self) -> Iterator[slice]:
         _, frames, ny, nx = self.shape
@@ -78,19 +91,17 @@ class Cube:
     def survey(self) -> Survey:
         channels, frames, ny, nx = self.shape
         low = np.full((channels, ny, nx), np.nan, self.float_type)
-        high, live, has_gaps = low.copy(), np.ones((channels, frames), bool), False
+        high, live = low.copy(), np.ones((channels, frames), bool)
         for channel in range(channels):
             for part in self.chunks():
                 chunk = self.read(channel, part)
                 np.fmin(low[channel], np.fmin.reduce(chunk), out=low[channel])
                 np.fmax(high[channel], np.fmax.reduce(chunk), out=high[channel])
-                missing = np.isnan(chunk)
-                if missing.any():
-                    has_gaps, live[channel, part] = True, ~missing.all(axis=(1, 2))
+                live[channel, part] = ~np.isnan(chunk).all(axis=(1, 2))
         largest = float(np.nan_to_num(np.fmax(np.abs(low), np.abs(high))).max())
         exponent = int(np.frexp(largest)[1])
         scale = 1.0 if -8 < exponent < 32 else 2.0 ** (exponent - 1)
-        return Survey(low == high, live, has_gaps, scale)
+        return Survey(low == high, live, scale)
 
 
 def as_cube(cube: Any, name: str = "cube", least: int = 2) -> Cube:

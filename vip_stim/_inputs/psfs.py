@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from .._geometry import centred, separations, to_odd_square
+from .._geometry import SIGMA_PER_FWHM, centred, separations, to_odd_square
 from .._types import Array
 from . import values
-
-SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 
 # A template this near to centred and normalised, by a fitted FWHM, is taken as already so:
 # the fit is no more exact than that.

@@ -43,3 +43,13 @@ def as_region(mask: Any, shape: Shape, fwhm: float | None = None) -> Array:
             f"mask leaves no pixel to search in a field of radius {field_radius(shape)} px"
         )
     return region
+
+
+def as_annulus(radius: Any, shape: Shape) -> Array:
+    """The disc within a radius, or the annulus between two."""
+    inner, outer = values.interval(radius, "radius", "pix")
+    distance = separations(shape)
+    wanted = (distance >= (inner if np.size(radius) == 2 else 0)) & (distance <= outer)
+    if not wanted.any():
+        raise ValueError(f"radius {radius} holds no pixel of a {shape[-2]}×{shape[-1]} frame")
+    return wanted

@@ -72,6 +72,10 @@ def probability(value: Any, name: str) -> float:
     return result
 
 
+def false_alarm_probability(fap: Any) -> float | None:
+    return None if fap is None else probability(fap, "fap")
+
+
 def interval(value: Any, name: str, unit: str | None = None) -> tuple[float, float]:
     """A non-negative value or (low, high) range, as a range."""
     array = finite(value, name, unit)

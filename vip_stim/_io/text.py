@@ -141,7 +141,10 @@ def _counts_up(words: list[str]) -> bool:
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is not None:
-        return [c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+        return [
+            c.strip()
+            for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        ]
     try:
         return shlex.split(line)
     except ValueError:

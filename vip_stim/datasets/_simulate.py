@@ -140,9 +140,13 @@ def _companion_table(companions: Any, shape: tuple[int, ...]) -> pd.DataFrame:
     if rows.size and (rows.ndim != 2 or rows.shape[1] != 3):
         raise ValueError("companions must be a list of (separation, theta, flevel)")
     radius, theta, flux = rows.reshape(-1, 3).T
-    if not ((radius >= 0) & (radius < field_radius(shape)) & (flux >= 0) & np.isfinite(theta)).all():
+    if not (
+        (radius >= 0) & (radius < field_radius(shape)) & (flux >= 0) & np.isfinite(theta)
+    ).all():
         raise ValueError(
             f"companions must lie within {field_radius(shape)} px and have no negative flux"
         )
     x, y = to_xy(shape, radius, theta)
-    return pd.DataFrame({"x": x, "y": y, "separation": radius, "theta": theta % 360, "flevel": flux})
+    return pd.DataFrame(
+        {"x": x, "y": y, "separation": radius, "theta": theta % 360, "flevel": flux}
+    )

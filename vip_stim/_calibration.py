@@ -1,0 +1,130 @@
+"""From the opposite-angles map to a threshold, and to each peak's false-alarm probability."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._geometry import distances_to_arc, radial_mean
+from ._peaks import local_peaks
+from ._tail import STIM_TAIL, Tail, TailShape
+from ._types import Array
+from ._warnings import AngleWarning, CalibrationWarning, warn
+
+_FEW_PEAKS = 10
+_LEAST_PEAKS = 4
+_TRAIL_FAP = 0.01  # a source this significant has its trail left out of the fit
+_TRAIL_HALF_WIDTH = 1.5  # FWHM
+_MOST_TRAILS = 10
+_MOST_WEIGHT = 3.0
+
+
+class TooFewPeaksError(ValueError):
+    pass
+
+
+@dataclass(frozen=True)
+class MapPair:
+    """A map and its opposite-angles twin, NaN where they lack data."""
+
+    direct: Array
+    opposite: Array
+    tail_shape: TailShape = STIM_TAIL
+    ceiling: "MapPair | None" = None  # maps that are nowhere lower, to fit the tail to
+
+    def swapped(self) -> "MapPair":
+        ceiling = self.ceiling and self.ceiling.swapped()
+        return MapPair(self.opposite, self.direct, self.tail_shape, ceiling)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    threshold: float
+    tail: Tail | None  # None without a FWHM, or with too few peaks
+
+    def fap(self, height: float) -> float:
+        return np.nan if self.tail is None else self.tail.fap(height)
+
+
+def opposite_maximum(pair: MapPair, region: Array) -> float:
+    """The paper's threshold."""
+    known = region & np.isfinite(pair.opposite)
+    if not known.any():
+        raise ValueError("the search region holds no data: its pixels are missing or constant")
+    return float(pair.opposite[known].max())
+
+
+def calibrate(
+    pair: MapPair, region: Array, fwhm: float | None, angles: Array, fap: float | None
+) -> Calibration:
+    """The threshold for a false-alarm probability, or for None the paper's."""
+    highest = opposite_maximum(pair, region)
+    tail = None
+    if fwhm is not None:
+        tail = _fit_without_trails(pair, region, fwhm, angles)
+    if fap is None:
+        return Calibration(highest, tail)
+    if tail is None:
+        raise TooFewPeaksError(
+            "the search region has too few independent peaks in the opposite-angles map to "
+            f"estimate a false-alarm probability (fewer than {2 * _LEAST_PEAKS}); search a wider "
+            "region, or use the paper's rule, fap=None"
+        )
+    return Calibration(tail.threshold(fap), tail)
+
+
+def warn_of_doubts(
+    pair: MapPair, found: Calibration, region: Array, fwhm: float, angles: Array
+) -> None:
+    if found.tail is not None and found.tail.n_peaks < _FEW_PEAKS:
+        warn(
+            f"only {found.tail.n_peaks} independent peaks of the opposite-angles map support "
+            "the false-alarm probabilities, so they are rough; search a wider region",
+            CalibrationWarning,
+        )
+    direct, opposite = (local_peaks(m, region, fwhm) for m in (pair.direct, pair.opposite))
+    if not opposite.height.size or opposite.height[0] < 1.25 * direct.height.max(initial=0):
+        return
+    tail = _fit_without_trails(pair.swapped(), region, fwhm, -angles)
+    if tail is not None and tail.fap(opposite.height[0]) < 1e-3:
+        warn(
+            f"the opposite-angles map has a point source at x={opposite.x[0]}, y={opposite.y[0]} "
+            f"of {opposite.height[0]:.3g}, and the direct map nothing above "
+            f"{direct.height.max(initial=0):.3g}: the sign of angle_list is probably reversed",
+            AngleWarning,
+        )
+
+
+def _fit_without_trails(pair: MapPair, region: Array, fwhm: float, angles: Array) -> Tail | None:
+    """Fit the opposite map's peaks, less those on the trails of significant sources.
+
+    Opposite angles smear a source along an arc of twice the rotation. Each source is judged
+    without its own arc, since that could hide it.
+    """
+    shape, pair = pair.tail_shape, pair.ceiling or pair
+    sources, noise = (local_peaks(image, region, fwhm) for image in (pair.direct, pair.opposite))
+    searched = region & np.isfinite(pair.direct)
+    everywhere = np.ones(region.shape, bool)
+    area = radial_mean(searched, everywhere, fwhm)
+
+    def fit(usable: Array) -> Tail | None:
+        peaks = noise.take(usable[noise.y, noise.x])
+        count = min(shape.n_peaks, len(peaks.height) // 2)
+        if count < _LEAST_PEAKS or peaks.height[0] == peaks.height[count]:
+            return None
+        x, y, height = peaks.take(slice(count + 1))
+        # The peaks that remain at a separation stand for those lost there.
+        weights = area[y, x] / radial_mean(usable, everywhere, fwhm)[y, x]
+        return Tail.fit(height, np.clip(weights, 1 / _MOST_WEIGHT, _MOST_WEIGHT), shape)
+
+    usable = region & np.isfinite(pair.opposite)
+    tail = fit(usable)
+    sweep = -2 * angles.max(), -2 * angles.min()
+    for x, y, height in zip(*sources.take(slice(_MOST_TRAILS)), strict=True):
+        off_trail = usable & (
+            distances_to_arc(region.shape, x, y, *sweep) > _TRAIL_HALF_WIDTH * fwhm
+        )
+        without = fit(off_trail)
+        if without is None or without.fap(height) > _TRAIL_FAP:
+            break
+        tail, usable = without, off_trail
+    return tail

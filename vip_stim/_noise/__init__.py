@@ -1,0 +1,1 @@
+"""The code behind `vip_stim.noise`."""

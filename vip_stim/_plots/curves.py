@@ -1,0 +1,78 @@
+"""ROC curves and detection limits."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .._report import rule
+from .style import ALERT, DIRECT, label, separation_axis
+
+if TYPE_CHECKING:
+    from .. import CompletenessResult, ROCResult
+
+
+def roc(result: "ROCResult", figure: Figure) -> None:
+    by_count, by_trials = figure.subplots(1, 2, sharey=True)
+    for name, curve in result.curves.groupby("method", sort=False):
+        text = f"{label(name)}: {result.tpr_at_zero_fp[name]:.0%} with no false positive"
+        for axes, column, end in ((by_count, "mean_fp", 1e4), (by_trials, "any_fp", 1)):
+            x = np.append(curve[column], end)
+            y, low, high = (
+                np.append(curve[c], curve[c].iloc[-1]) for c in ("tpr", "tpr_low", "tpr_high")
+            )
+            (line,) = axes.step(x, y, where="post", label=text)
+            axes.fill_between(
+                x, low, high, step="post", color=line.get_color(), alpha=0.15, linewidth=0
+            )
+    by_count.set_xscale("symlog", linthresh=1)
+    by_count.set_xticks([0, 0.5, 1, 10, 100], ["0", "0.5", "1", "10", "100"])
+    by_count.set(xlim=(-0.03, 100), ylim=(-0.02, 1.02), xlabel="mean number of false positives")
+    by_count.set_ylabel("true-positive rate, with 95% interval")
+    by_trials.set(xlim=(-0.02, 1.01), xlabel="fraction of trials with a false positive")
+    figure.legend(
+        *by_trials.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
+
+    settings = result.parameters
+    quantity = "flux" if settings["starphot"] is None else "contrast"
+    figure.suptitle(
+        f"{settings['n_injections']} companions at {_span(settings['rad_dists'])} px, "
+        f"{quantity} {_span(settings['flevel'])}"
+    )
+
+
+def completeness(result: "CompletenessResult", figure: Figure) -> None:
+    axes, settings = figure.subplots(), result.parameters
+    table = result.limits.sort_values("separation")
+    column = "contrast" if "contrast" in table else "flevel"
+    x, y, low, high = (
+        table[c].to_numpy() for c in ("separation", column, f"{column}_low", f"{column}_high")
+    )
+    axes.plot(x, y, "o-", color=DIRECT, label="limit, with 95% interval")
+    axes.set_yscale("log")
+    shown = np.concatenate([y, low, high])
+    shown = shown[np.isfinite(shown) & (shown > 0)]
+    bottom, top = (shown.min() / 1.5, shown.max() * 2) if shown.size else (1, 10)
+    # An open interval runs off the plot.
+    axes.vlines(x, np.maximum(low, bottom), np.minimum(high, top), color=DIRECT)
+    missed = x[~table["reached"]]
+    if missed.size:
+        axes.plot(
+            missed, np.full(missed.size, top / 1.2), "x", color=ALERT, label="no flux reaches it"
+        )
+    axes.set_ylim(bottom, top)
+    axes.set_ylabel(
+        "contrast" if column == "contrast" else "flux in a one-FWHM aperture (the cube's units)"
+    )
+    separation_axis(axes, settings["plsc"])
+    axes.grid(alpha=0.3, which="both")
+    axes.legend()
+    figure.suptitle(
+        f"{100 * settings['completeness']:g}% completeness, {label(settings['method'])}, "
+        f"{rule(settings['fap'])}"
+    )
+
+
+def _span(limits: tuple[float, float]) -> str:
+    return " to ".join(dict.fromkeys(f"{limit:.3g}" for limit in limits))

@@ -1,0 +1,92 @@
+"""The figure of a detection."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.patches import Circle
+
+from .._geometry import separations
+from .._report import rule
+from .._types import Array
+from .style import ALERT, DIRECT, OPPOSITE, label, separation_axis
+
+if TYPE_CHECKING:
+    from .. import DetectionResult
+
+_MOST_LABELS = 20
+
+
+def draw(result: "DetectionResult", figure: Figure) -> None:
+    layout: Any = [["frame", "direct", "opposite"], ["profile"] * 3]
+    axes = figure.subplot_mosaic(layout, height_ratios=(1.35, 1))
+    name, region = label(result.method), result.region
+    maps = {"direct": result.detection_map, "opposite": result.inverse_map}
+
+    reach = np.percentile(np.abs(result.frame[region]), 99.7) if region.any() else 1
+    shown = _image(axes["frame"], result.frame, region, "processed frame", "RdBu_r", -reach, reach)
+    figure.colorbar(shown, ax=axes["frame"], label="flux (the cube's units)", shrink=0.85)
+    axes["frame"].set_ylabel("y (px)")
+
+    both = np.concatenate([image[region] for image in maps.values()])
+    low, high = np.percentile(both, 5), max(both.max(), min(result.threshold, 2 * both.max()))
+    for (key, image), title in zip(maps.items(), (f"{name} map", "opposite angles"), strict=True):
+        shown = _image(axes[key], image, region, title, "magma", low, high)
+    figure.colorbar(shown, ax=[axes[key] for key in maps], label=name, shrink=0.85)
+
+    radius = 1.3 * result.parameters["fwhm"]
+    for number, (x, y) in enumerate(result.candidates[["x", "y"]].to_numpy(), 1):
+        for key, colour in (("frame", "black"), ("direct", "white")):
+            axes[key].add_patch(Circle((x, y), radius, fill=False, color=colour, linewidth=1.2))
+            if number <= _MOST_LABELS:
+                axes[key].annotate(str(number), (x + 0.8 * radius, y + 0.8 * radius), color=colour)
+    _profile(axes["profile"], result, name)
+
+
+def _image(
+    axes: Axes, image: Array, region: Array, title: str, colours: str, low: float, high: float
+) -> AxesImage:
+    palette = colormaps[colours].with_extremes(bad="0.85")
+    shown = axes.imshow(
+        np.where(region, image, np.nan),
+        palette,
+        vmin=low,
+        vmax=high,
+        origin="lower",
+        interpolation="nearest",
+    )
+    axes.plot(image.shape[1] // 2, image.shape[0] // 2, "k+", markersize=6)
+    axes.set(title=title, xlabel="x (px)")
+    axes.grid(False)
+    return shown
+
+
+def _profile(axes: Axes, result: "DetectionResult", name: str) -> None:
+    region, found = result.region, result.candidates
+    radius = separations(region.shape)[region]
+    dots: dict[str, Any] = {"s": 5, "linewidths": 0, "rasterized": True}
+    axes.scatter(
+        radius, result.inverse_map[region], color=OPPOSITE, label="opposite angles", **dots
+    )
+    axes.scatter(
+        radius, result.detection_map[region], color=DIRECT, alpha=0.6, label=f"{name} map", **dots
+    )
+    text = f"threshold {result.threshold:.3g}, {rule(result.fap)}"
+    axes.axhline(result.threshold, color=ALERT, linestyle="--", label=text)
+    if len(found):
+        axes.scatter(
+            found["separation"], found["value"], 90, "none", edgecolors=ALERT, label="candidates"
+        )
+    for number, place in enumerate(found[["separation", "value"]].to_numpy()[:_MOST_LABELS], 1):
+        axes.annotate(str(number), place, xytext=(8, -3), textcoords="offset points", color=ALERT)
+    axes.set_ylabel(name)
+    axes.set_xlim(left=0)
+    axes.margins(y=0.08)
+    separation_axis(axes, result.parameters["plsc"])
+    handles, texts = axes.get_legend_handles_labels()
+    legend = axes.figure.legend(handles, texts, loc="outside lower center", ncols=4, frameon=False)
+    for handle in legend.legend_handles[:2]:
+        handle.set(sizes=[25])  # type: ignore[union-attr]
