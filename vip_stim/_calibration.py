@@ -1,19 +1,25 @@
 """From the opposite-angles map to a threshold, and to each peak's false-alarm probability."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ._geometry import distances_to_arc, radial_mean
+from ._geometry import distances, distances_to_arc, radial_mean, separations
 from ._peaks import local_peaks
-from ._tail import STIM_TAIL, Tail, TailShape
+from ._tail import StudentTail, Tail, TailShape
 from ._types import Array
 from ._warnings import AngleWarning, CalibrationWarning, warn
 
+_PEAK_SPACING = 0.75  # FWHM
+_FITTED_PEAKS = 20
 _FEW_PEAKS = 10
 _LEAST_PEAKS = 4
-_TRAIL_FAP = 0.01  # a source this significant has its trail left out of the fit
+# A source this significant has its trail left out of the fit. A looser limit would give
+# noise peaks a second chance to pass.
+_TRAIL_FAP = 0.001
 _TRAIL_HALF_WIDTH = 1.5  # FWHM
+_WIDEST_TRAIL = 4.0
+_LEAST_SHARE = 0.6  # of the region, which must remain to stand for all of it
 _MOST_TRAILS = 10
 _MOST_WEIGHT = 3.0
 
@@ -28,7 +34,7 @@ class MapPair:
 
     direct: Array
     opposite: Array
-    tail_shape: TailShape = STIM_TAIL
+    tail_shape: TailShape = field(default_factory=StudentTail)
     ceiling: "MapPair | None" = None  # maps that are nowhere lower, to fit the tail to
 
     def swapped(self) -> "MapPair":
@@ -101,30 +107,42 @@ def _fit_without_trails(pair: MapPair, region: Array, fwhm: float, angles: Array
     without its own arc, since that could hide it.
     """
     shape, pair = pair.tail_shape, pair.ceiling or pair
-    sources, noise = (local_peaks(image, region, fwhm) for image in (pair.direct, pair.opposite))
+    sources = local_peaks(pair.direct, region, fwhm)
+    radius = separations(region.shape)
+    noise = local_peaks(shape(pair.opposite, radius), region, _PEAK_SPACING * fwhm)
     searched = region & np.isfinite(pair.direct)
     everywhere = np.ones(region.shape, bool)
     area = radial_mean(searched, everywhere, fwhm)
 
     def fit(usable: Array) -> Tail | None:
         peaks = noise.take(usable[noise.y, noise.x])
-        count = min(shape.n_peaks, len(peaks.height) // 2)
-        if count < _LEAST_PEAKS or peaks.height[0] == peaks.height[count]:
+        count = min(_FITTED_PEAKS, len(peaks.height) // 2)
+        if count < _LEAST_PEAKS or not searched.any() or peaks.height[0] == peaks.height[count]:
             return None
         x, y, height = peaks.take(slice(count + 1))
         # The peaks that remain at a separation stand for those lost there.
         weights = area[y, x] / radial_mean(usable, everywhere, fwhm)[y, x]
-        return Tail.fit(height, np.clip(weights, 1 / _MOST_WEIGHT, _MOST_WEIGHT), shape)
+        weights = np.clip(weights, 1 / _MOST_WEIGHT, _MOST_WEIGHT)
+        return Tail.fit(height, weights, shape, radius[searched])
 
     usable = region & np.isfinite(pair.opposite)
     tail = fit(usable)
     sweep = -2 * angles.max(), -2 * angles.min()
     for x, y, height in zip(*sources.take(slice(_MOST_TRAILS)), strict=True):
-        off_trail = usable & (
-            distances_to_arc(region.shape, x, y, *sweep) > _TRAIL_HALF_WIDTH * fwhm
-        )
-        without = fit(off_trail)
+        away = distances(region.shape, x, y) / fwhm
+        off_arc = distances_to_arc(region.shape, x, y, *sweep) / fwhm
+        without = fit(usable & (off_arc > _TRAIL_HALF_WIDTH))
         if without is None or without.fap(height) > _TRAIL_FAP:
             break
-        tail, usable = without, off_trail
+        tail, usable = without, usable & (off_arc > _TRAIL_HALF_WIDTH)
+        for width in np.arange(_TRAIL_HALF_WIDTH, _WIDEST_TRAIL, 0.5) + 0.5:
+            # The rings of a very bright source leave trails too.
+            lit = (pair.direct > tail.threshold(_TRAIL_FAP)) & (away < _WIDEST_TRAIL)
+            smaller = usable & (off_arc > width)
+            if (
+                away[lit].max(initial=0) < width - 1
+                or smaller.sum() < _LEAST_SHARE * searched.sum()
+            ):
+                break
+            tail, usable = fit(smaller) or tail, smaller
     return tail

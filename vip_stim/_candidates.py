@@ -34,17 +34,19 @@ class _Source(NamedTuple):
     peak: tuple[int, int]  # (row, column) in the map
 
 
-def shadow(shape: Shape, x: float, y: float, fwhm: float, rotation: float) -> Array:
+def shadow(
+    shape: Shape, x: float, y: float, fwhm: float, rotation: float, reach: float = np.inf
+) -> Array:
     """The most that a source of unit peak adds to the processed frame around it.
 
     The first term is the PSF's rings. The second is the ghosts that the subtraction leaves
     along the source's own track. Both lie above all that injections 2 to 1,000 times over the
-    detection limit gave, on simulations and on β Pic.
+    detection limit gave, on simulations and on β Pic. It ends `reach` FWHM from the track.
     """
     away = np.maximum(distances(shape, x, y) / fwhm, 1)
-    reach = 0.75 * rotation
-    off_track = np.maximum(distances_to_arc(shape, x, y, -reach, reach) / fwhm, 1)
-    return np.maximum(np.minimum(1.5 / away**3, 0.2), 0.06 / off_track**3)
+    sweep = 0.75 * rotation
+    off_track = np.maximum(distances_to_arc(shape, x, y, -sweep, sweep) / fwhm, 1)
+    return np.maximum(np.minimum(4 / away**4, 0.2), 0.06 / off_track**3) * (off_track <= reach)
 
 
 def find_candidates(

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 STEPS_PER_DOUBLING = 16
+_FIRST_BATCH = 8
 _REACH = 12 * STEPS_PER_DOUBLING  # on each side of step 0
 
 
@@ -28,9 +29,16 @@ class Ladder:
         positions = np.arange(self._size) if among is None else np.array(among)
 
         def is_enough(step: int) -> bool:
-            in_doubt = (self._missed_at[positions] < step) & (step < self._found_at[positions])
-            self._try(positions[in_doubt].tolist(), step)
-            return bool(np.sum(self._found_at[positions] <= step) >= wanted)
+            # The hardest go first, in growing batches, until the answer cannot change.
+            batch = _FIRST_BATCH
+            while True:
+                found = self._found_at[positions] <= step
+                in_doubt = positions[~found & (self._missed_at[positions] < step)]
+                if found.sum() >= wanted or found.sum() + len(in_doubt) < wanted:
+                    return bool(found.sum() >= wanted)
+                order = np.argsort(-self._missed_at[in_doubt], kind="stable")
+                self._try(in_doubt[order][:batch].tolist(), step)
+                batch *= 2
 
         low = high = start
         while not is_enough(high):

@@ -12,7 +12,7 @@ from ._inputs import values
 from ._inputs.cubes import Cube
 from ._setting import Setting
 from ._snr import snr_of
-from ._tail import STIM_TAIL, TailShape
+from ._tail import SmallSampleTail, StudentTail, TailShape
 from ._trajectories import BOTH, Trajectories, along_sky
 from ._types import Array
 from ._whitening import levelled, whitened
@@ -37,17 +37,16 @@ class Source(Protocol):
 Maker = Callable[[Source, Sequence[Any], Sequence[int]], list[Array]]
 
 
-def _stim_tail(n_frames: int) -> TailShape:
-    return STIM_TAIL
+def _stim_tail(setting: Setting) -> TailShape:
+    return StudentTail()
 
 
-def _whitened_tail(n_frames: int) -> TailShape:
-    return TailShape(knee=np.sqrt(n_frames))  # STIM over its RMS, which is about 1 / √T
+def _whitened_tail(setting: Setting) -> TailShape:
+    return StudentTail(np.sqrt(len(setting.angles)))  # STIM over its RMS, which is about 1 / √T
 
 
-def _snr_tail(n_frames: int) -> TailShape:
-    # The few apertures near the star give it a heavy tail, which only its top peaks show.
-    return TailShape(knee=1.5, n_peaks=10)
+def _snr_tail(setting: Setting) -> TailShape:
+    return SmallSampleTail(setting.fwhm)
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ class Method:
     label: str = "STIM"
     needs_median: bool = False
     cube_copies: int = 0  # held besides the cube and its residuals
-    tail_shape: Callable[[int], TailShape] = _stim_tail  # of its noise peaks, by number of frames
+    tail_shape: Callable[[Setting], TailShape] = _stim_tail  # of its noise peaks
     ceiling: Maker | None = None  # a map that is nowhere lower, to take that tail from
 
 
@@ -97,7 +96,7 @@ def _whitened(source: Source, ncomps: Sequence[Any], signs: Sequence[int]) -> li
     for group in source.sharing_residuals(BOTH):
         cubes = (source.residuals(ncomp, group[0]) for ncomp in ncomps)
         images += whitened_stims(cubes, source.setting, group)
-    return levelled_pair(images, source.setting.fwhm)[: len(signs)]
+    return levelled(images[0], images[1], source.setting.fwhm)[: len(signs)]
 
 
 def whitened_stims(cubes: Iterable[Array], setting: Setting, signs: Sequence[int]) -> list[Array]:
@@ -105,11 +104,6 @@ def whitened_stims(cubes: Iterable[Array], setting: Setting, signs: Sequence[int
     return [
         one.detection() for one in along_sky(Cube(total), setting.angles, signs, setting.rotation)
     ]
-
-
-def levelled_pair(images: Sequence[Array], fwhm: float) -> list[Array]:
-    direct, opposite = images
-    return [levelled(direct, opposite, fwhm), levelled(opposite, direct, fwhm)]
 
 
 METHODS = {

@@ -20,9 +20,10 @@ class Peaks(NamedTuple):
         return Peaks(self.x[which], self.y[which], self.height[which])
 
 
-def local_peaks(image: Array, region: Array, fwhm: float) -> Peaks:
-    """The positive pixels of `region` that are its highest within a FWHM."""
-    footprint = separations((2 * int(fwhm) + 1,) * 2) <= fwhm
+def local_peaks(image: Array, region: Array, radius: float) -> Peaks:
+    """The positive pixels of `region` that are its highest within `radius` pixels."""
+    radius = max(radius, 1.5)
+    footprint = separations((2 * int(radius) + 1,) * 2) <= radius
     searched = np.where(region & (image > 0), image, 0)
     highest = ndimage.maximum_filter(searched, footprint=footprint, mode="constant")
     y, x = np.nonzero((searched == highest) & (searched > 0))

@@ -92,7 +92,7 @@ class Reduction:
     def pair(self, name: str, ncomps: Sequence[Any] = ()) -> MapPair:
         method, default = self._pipeline.choices[name]
         direct, opposite = self.images(name, ncomps)
-        pair = MapPair(direct, opposite, method.tail_shape(len(self.setting.angles)))
+        pair = MapPair(direct, opposite, method.tail_shape(self.setting))
         if method.ceiling is None:
             return pair
         direct, opposite = method.ceiling(self, ncomps or default, BOTH)

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
     from . import CompletenessResult, DetectionResult, ROCResult
 
+_DELAY = 1  # seconds
+
 
 class ProgressBars:
     """A bar for a loop that outlasts a second, on a terminal or in a notebook."""
@@ -24,7 +26,7 @@ class ProgressBars:
         shown = not self._depth if in_notebook else sys.stderr.isatty()
         self._depth += 1
         try:
-            yield from tqdm(items, label, total, leave=False, delay=1, disable=not shown)
+            yield from tqdm(items, label, total, leave=False, delay=_DELAY, disable=not shown)
         finally:
             self._depth -= 1
 

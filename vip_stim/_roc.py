@@ -22,7 +22,8 @@ from ._user_maps import as_methods
 from ._warnings import StimWarning, warn
 from ._workers import workers
 
-_WINGS = 1.5  # FWHM; further out, the companion's brightness sets how far they reach
+# In FWHM. Between the two, the companion's brightness sets how far its wings reach.
+_WINGS, _WIDEST_WINGS = 1.5, 4.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -215,7 +216,7 @@ def _trial(experiment: Experiment, radius: float, theta: float, level: float) ->
     shape, fwhm = setting.region.shape, setting.fwhm
     x, y = map(float, to_xy(shape, radius, theta))
     beyond_core = setting.region & (distances(shape, x, y) > _WINGS * fwhm)
-    lobes = shadow(shape, x, y, fwhm, float(np.ptp(setting.angles)))
+    lobes = shadow(shape, x, y, fwhm, float(np.ptp(setting.angles)), _WIDEST_WINGS)
 
     scores = {}
     for name in pipeline.choices:

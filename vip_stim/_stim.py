@@ -11,6 +11,7 @@ from ._inputs import values
 from ._inputs.angles import as_angles
 from ._inputs.cubes import Cube, as_cube
 from ._inputs.regions import as_region
+from ._tail import StudentTail
 from ._trajectories import BOTH, COLLAPSES, OPPOSITE, Trajectories, along_sky, already_derotated
 from ._types import Array
 
@@ -130,7 +131,9 @@ class Residuals:
 
     def maps(self) -> MapPair:
         direct, opposite = (t.detection(self.collapse, self.ddof) for t in self.trajectories(BOTH))
-        return MapPair(direct, opposite)
+        # The knee follows the map's scale, so that ddof changes no detection.
+        knee = np.sqrt(1 - self.ddof / self.cube.require_frames(self.ddof + 1))
+        return MapPair(direct, opposite, StudentTail(knee))
 
 
 def _checked(cube: Any, name: str, collapse: Any, ddof: Any) -> tuple[Cube, str, int]:

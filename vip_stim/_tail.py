@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import Protocol
 
 import numpy as np
 from scipy import optimize, special
@@ -12,24 +12,34 @@ from ._types import Array
 _laguerre = cache(special.roots_genlaguerre)
 
 
-class TailShape(NamedTuple):
-    """A tail like Student's: Gaussian well below `knee`, and a power law well above it.
+class TailShape(Protocol):
+    def __call__(self, height: Array, radius: Array) -> Array:
+        """Put heights at these separations on a scale where the noise's tail is exponential."""
+
+
+@dataclass(frozen=True)
+class StudentTail:
+    """Gaussian well below `knee` and a power law well above it, at every separation.
 
     A mean over a deviation, both from the same frames, has this shape with a knee at 1.
     """
 
     knee: float = 1.0
-    n_peaks: int = 20  # how many of the highest peaks follow it
 
-    def straighten(self, height: float | Array) -> Array:
-        """A scale on which the tail is exponential."""
-        return np.log1p((np.maximum(height, 0) / self.knee) ** 2)
-
-    def height(self, straightened: float) -> float:
-        return float(self.knee * np.sqrt(np.expm1(straightened)))
+    def __call__(self, height: Array, radius: Array) -> Array:
+        return np.log1p((np.maximum(height, 0) / self.knee) ** 2) * np.ones_like(radius)
 
 
-STIM_TAIL = TailShape()
+@dataclass(frozen=True)
+class SmallSampleTail:
+    """Student's law with as many degrees of freedom as an S/N map has at each separation."""
+
+    fwhm: float
+
+    def __call__(self, height: Array, radius: Array) -> Array:
+        apertures = np.floor(np.pi / np.arcsin(self.fwhm / 2 / np.maximum(radius, self.fwhm)))
+        chance = special.stdtr(apertures - 2, -np.maximum(height, 0))
+        return special.ndtri(np.maximum(chance, 1e-300)) ** 2
 
 
 @dataclass(frozen=True)
@@ -40,38 +50,41 @@ class Tail:
     n_peaks: int  # how many were fitted
     base: float  # the next peak below them
     excess: float  # their summed excess over it
-    exposure: float  # the area to search over the area that they came from
+    radii: Array  # of the rings to search
+    exposure: Array  # each ring's area over the area that the peaks came from
 
     @classmethod
-    def fit(cls, heights: Array, weights: Array, shape: TailShape) -> "Tail":
-        """Fit all but the last of some positive peaks, given highest first."""
-        straight, count = shape.straighten(heights), len(heights) - 1
-        excess = count * np.average(straight[:-1] - straight[-1], weights=weights[:-1])
-        return cls(shape, count, straight[-1], excess, weights.mean())
+    def fit(cls, peaks: Array, weights: Array, shape: TailShape, searched: Array) -> "Tail":
+        """Fit all but the last of some `peaks`, given highest first and on the shape's scale.
+
+        `searched` holds the separation of every pixel that the prediction is for.
+        """
+        count = len(peaks) - 1
+        excess = count * np.average(peaks[:-1] - peaks[-1], weights=weights[:-1])
+        radii, areas = np.unique(np.round(2 * searched) / 2, return_counts=True)
+        return cls(shape, count, peaks[-1], excess, radii, weights.mean() * areas / areas.sum())
 
     def fap(self, height: float) -> float:
-        """The chance that a new map has a peak above `height`."""
-        return self._chance(max(float(self.shape.straighten(height)) - self.base, 0) / self.excess)
-
-    def threshold(self, fap: float) -> float:
-        above = 0.0
-        if self._chance(0) > fap:
-            # The mean count of peaks bounds the chance of any, and has an inverse.
-            most = (2 * self.exposure * (self.n_peaks + 1) / fap) ** (1 / self.n_peaks) - 1
-            above = optimize.brentq(lambda a: np.log(self._chance(a) / fap), 0, most)
-        with np.errstate(over="ignore"):
-            return self.shape.height(self.base + above * self.excess)
-
-    def _chance(self, above: float) -> float:
-        """The chance of a peak at `above` × `excess` over `base`, with the fit's error included.
+        """The chance that a new map has a peak above `height`, with the fit's error included.
 
         For k peaks, `excess` over the true scale is Gamma(k) and the true mean count above
         `base` is Gamma(k + 1), whatever the scale and the rate are. The integral over the
         second is closed, and that over the first is a Laguerre quadrature.
         """
         k = self.n_peaks
+        above = np.maximum(self.shape(np.array(height), self.radii) - self.base, 0) / self.excess
+        # The slowest decay, exp(-least × node), goes into the weight: far tails stay exact.
+        least = above.min()
         nodes, weights = _laguerre(40, k - 1)
-        # The factor exp(-above × node) is moved into the weight, which keeps far tails exact.
-        share = np.exp(-nodes * above / (1 + above))
-        chance = -np.expm1(-(k + 1) * np.log1p(self.exposure * share))
-        return float(np.average(chance / share, weights=weights) * (1 + above) ** -k)
+        nodes = nodes / (1 + least)
+        rate = np.exp(-nodes[:, None] * above) @ self.exposure
+        chance = -np.expm1(-(k + 1) * np.log1p(rate))
+        return float(np.average(chance * np.exp(least * nodes), weights=weights) / (1 + least) ** k)
+
+    def threshold(self, fap: float) -> float:
+        def surplus(log_height: float) -> float:
+            return float(np.log(max(self.fap(np.exp(log_height)), 1e-300) / fap))
+
+        if surplus(-30) <= 0:
+            return 0.0
+        return np.inf if surplus(30) > 0 else float(np.exp(optimize.brentq(surplus, -30, 30)))

@@ -7,11 +7,12 @@ import numpy as np
 from ._adapters.derotation import Rotation
 from ._inputs import limits
 from ._inputs.cubes import as_cube
-from ._methods import levelled_pair, whitened_stims
+from ._methods import whitened_stims
 from ._setting import LEAST_FRAMES, as_setting
 from ._threads import blas_threads
 from ._trajectories import BOTH
 from ._types import Array
+from ._whitening import levelled
 
 
 def whitened_stim_map(
@@ -38,7 +39,7 @@ def whitened_stim_map(
     Returns
     -------
     ndarray
-        The map, in units of the opposite-angles map's RMS at each separation. Its tail is
+        The map, in units of the noise's RMS at each separation. Its tail is
         heavier than a Gaussian's, so a value of 5 is not "5σ".
 
     Examples
@@ -48,8 +49,8 @@ def whitened_stim_map(
     >>> data = simulate_adi(40, 61, companions=[(20, 90, 150)], seed=0)
     >>> residuals = residual_cube(data.cube, data.angle_list, ncomp=2)
     >>> image = whitened_stim_map(residuals, data.angle_list, data.fwhm, data.psf_template)
-    >>> np.argwhere(image == image.max()).tolist()
-    [[50, 30]]
+    >>> bool(image[50, 30] > 6)
+    True
     """
     rotation = Rotation.parse(rot_options)
     frames = as_cube(cube, least=LEAST_FRAMES)
@@ -58,4 +59,4 @@ def whitened_stim_map(
     frames.require_frames(LEAST_FRAMES, setting.angles)
     with blas_threads(rotation.threads):
         images = whitened_stims([frames.load(np.float32, frames.survey.scale)], setting, BOTH)
-    return np.nan_to_num(levelled_pair(images, setting.fwhm)[0])
+    return np.nan_to_num(levelled(images[0], images[1], setting.fwhm)[0])

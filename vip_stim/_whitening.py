@@ -111,15 +111,21 @@ def decorrelated(frames: Array, fwhm: float) -> Array:
     return result.reshape(frames.shape)
 
 
-def levelled(image: Array, other: Array, fwhm: float) -> Array:
-    """Divide a map by the radial RMS of the map with the other sign of the angles.
+def levelled(direct: Array, opposite: Array, fwhm: float) -> list[Array]:
+    """Divide both maps by their noise at each separation: the lower of their two RMS.
 
-    A map divided by its own RMS would have a shorter tail than its twin, and a threshold
-    taken from it would be too low.
+    A companion raises only one of the two. And one divisor keeps the maps alike: the opposite
+    map over its own RMS would have the shorter tail, and give too low a threshold.
     """
-    known, squares = np.isfinite(other), other**2
+    variance = np.fmin(_clipped_variance(direct, fwhm), _clipped_variance(opposite, fwhm))
+    noise = np.sqrt(np.where(variance > 0, variance, np.nan))
+    return [direct / noise, opposite / noise]
+
+
+def _clipped_variance(image: Array, fwhm: float) -> Array:
+    known, squares = np.isfinite(image), image**2
     variance = radial_mean(squares, known, _LEVEL_WIDTH * fwhm)
     for _ in range(3):
         clipped = np.minimum(squares, _LEVEL_CLIP**2 * variance)
         variance = radial_mean(clipped, known, _LEVEL_WIDTH * fwhm)
-    return image / np.sqrt(np.where(variance > 0, variance, np.nan))
+    return variance

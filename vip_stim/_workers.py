@@ -25,12 +25,14 @@ def workers(shared: Any, nproc: int) -> Iterator[Run]:
         # Local processes need no such step: joblib maps large arrays into them.
         (shared,) = client.scatter([shared], broadcast=True, hash=False)
 
-    with Parallel(n_jobs, return_as="generator") as parallel:
+    streams = backend.supports_return_generator
+    with Parallel(n_jobs, return_as="generator" if streams else "list") as parallel:
         running: list[Any] = []
 
         def run(work: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
-            running[:] = [parallel(delayed(_quietly)(work, shared, *task) for task in tasks)]
-            return running[0]
+            results = parallel(delayed(_quietly)(work, shared, *task) for task in tasks)
+            running[:] = [results] if streams else []
+            return iter(results)
 
         try:
             yield run

@@ -3,9 +3,11 @@
 import dataclasses
 import functools
 import inspect
+import io
 import sys
 import threading
 from collections.abc import Callable, Mapping
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from typing import Any
 
@@ -173,7 +175,7 @@ def _run_vip(name: str, cube: Array, angles: Array, options: dict[str, Any]) -> 
     package, _, place = _VIP[name]
     if name == "pca" and "source_xy" in options and "scale_list" not in options:
         place = 2
-    with _one_at_a_time:
+    with _one_at_a_time, redirect_stdout(io.StringIO()):  # some print whatever `verbose` says
         output = getattr(vip.load(package), name)(
             cube=cube.copy(), angle_list=angles, full_output=True, verbose=False, **options
         )

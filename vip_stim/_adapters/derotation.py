@@ -29,6 +29,19 @@ _VIP_DEFAULTS: dict[str, Any] = {
     "interp_zeros": False,
     "ker": 1,
 }
+_CHOICES = {
+    "interpolation": (
+        "nearneig",
+        "bilinear",
+        "biquadratic",
+        "bicubic",
+        "biquartic",
+        "biquintic",
+        "lanczos4",
+    ),
+    "border_mode": ("constant", "edge", "symmetric", "reflect", "wrap"),
+    "edge_blend": ("", "noise", "interp", "noise+interp", "interp+noise"),
+}
 ROT_OPTIONS = ("imlib", "nproc", *_VIP_DEFAULTS)
 
 
@@ -48,6 +61,8 @@ class Rotation:
             for name, value in rot_options.items()
             if name in _VIP_DEFAULTS and not _is_default(name, value)
         }
+        for name in options.keys() & _CHOICES:
+            values.choice(options[name], name, _CHOICES[name])
         imlib = values.choice(rot_options.get("imlib", FAST), "imlib", _IMLIBS)
         if imlib == FAST and options:
             imlib = "vip-fft"
@@ -67,7 +82,7 @@ class Rotation:
         x0, y0 = self.options.get("cxy", (nx // 2, ny // 2))
 
         def turn(part: slice) -> tuple[slice, Array]:
-            frames = channel.read(0, part, survey.scale).astype(np.float32, copy=False)
+            frames = channel.read(0, part, survey.scale)
             missing = np.isnan(frames)
             if missing.any():
                 frames = bridged(frames, missing)
@@ -92,7 +107,7 @@ class Rotation:
 
     def _turn(self, frames: Array, angles: Array, signs: Sequence[int], scale: float) -> Array:
         if self.imlib == FAST:
-            return derotate_frames(frames, angles, signs)
+            return derotate_frames(frames.astype(np.float32, copy=False), angles, signs)
         shape = frames.shape
         if self.imlib.endswith("fft") and shape[-1] != shape[-2]:
             frames = to_odd_square(frames)  # VIP's shears lose sources on other shapes

@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from .._warnings import StimWarning
 from .parser import UsageError, build_parser
 
 
@@ -14,6 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(record=True) as caught:
             from .commands import run
 
+            warnings.simplefilter("always", StimWarning)
             run(arguments)
     except (UsageError, ValueError, TypeError, OSError, MemoryError) as error:
         _say("error", error)

@@ -10,10 +10,10 @@ from .._geometry import SIGMA_PER_FWHM, centred, separations, to_odd_square
 from .._types import Array
 from . import values
 
-# A template this near to centred and normalised, by a fitted FWHM, is taken as already so:
-# the fit is no more exact than that.
-_CENTRE_TOLERANCE = 0.03
-_FLUX_TOLERANCE = 0.02
+# A template this near to centred, or normalised in an aperture this near to the fitted FWHM,
+# is taken as already so: a Gaussian fit is no more exact than that.
+_CENTRE_TOLERANCE = 0.03  # pixels
+_FWHM_TOLERANCE = 0.07
 
 
 class Core(NamedTuple):
@@ -50,8 +50,10 @@ def as_psf(psf_template: Any, n_channels: int, fwhm: Array | None = None) -> Arr
         image = to_odd_square(image)
         core = fit_core(image)
         image = _centred_on(image, core)
-        flux = _aperture_flux(image, core.fwhm if fwhm is None else fwhm[channel])
-        is_normalised = fwhm is None and abs(flux - 1) < _FLUX_TOLERANCE
+        width = core.fwhm if fwhm is None else fwhm[channel]
+        flux = _aperture_flux(image, width)
+        # Near one FWHM, an aperture's flux grows as its diameter to the power 1.4.
+        is_normalised = fwhm is None and abs(flux - 1) < 1.4 * _FWHM_TOLERANCE
         templates.append(image if is_normalised else image / flux)
     return np.array(templates)
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .. import DetectionResult
 
 _MOST_LABELS = 20
+_RANGE = 3  # thresholds
 
 
 def draw(result: "DetectionResult", figure: Figure) -> None:
@@ -32,10 +33,18 @@ def draw(result: "DetectionResult", figure: Figure) -> None:
     axes["frame"].set_ylabel("y (px)")
 
     both = np.concatenate([image[region] for image in maps.values()])
-    low, high = np.percentile(both, 5), max(both.max(), min(result.threshold, 2 * both.max()))
+    # A bright source may saturate the scale, so that those near the threshold still show.
+    low = np.percentile(both, 5)
+    high = np.clip(both.max(), min(result.threshold, 2 * both.max()), _RANGE * result.threshold)
     for (key, image), title in zip(maps.items(), (f"{name} map", "opposite angles"), strict=True):
         shown = _image(axes[key], image, region, title, "magma", low, high)
-    figure.colorbar(shown, ax=[axes[key] for key in maps], label=name, shrink=0.85)
+    figure.colorbar(
+        shown,
+        ax=[axes[key] for key in maps],
+        label=name,
+        shrink=0.85,
+        extend="max" if both.max() > high else "neither",
+    )
 
     radius = 1.3 * result.parameters["fwhm"]
     for number, (x, y) in enumerate(result.candidates[["x", "y"]].to_numpy(), 1):
@@ -82,6 +91,8 @@ def _profile(axes: Axes, result: "DetectionResult", name: str) -> None:
         )
     for number, place in enumerate(found[["separation", "value"]].to_numpy()[:_MOST_LABELS], 1):
         axes.annotate(str(number), place, xytext=(8, -3), textcoords="offset points", color=ALERT)
+    if result.detection_map[region].max() > 2 * _RANGE * result.threshold > 0:
+        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(result.threshold)))
     axes.set_ylabel(name)
     axes.set_xlim(left=0)
     axes.margins(y=0.08)
