@@ -1,7 +1,6 @@
 """Cubes with faint companions, and how many of them a map recovers."""
 
 import hashlib
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,8 @@ from vip_stim import inject_companions
 from vip_stim.datasets import ADISequence, load_betapic, simulate_adi
 
 SEPARATIONS = np.array([2, 3, 5, 7.5])  # in FWHM
-# Where plain STIM with 10 components recovers about a third, on the tuning seeds.
+# Where plain STIM with 10 components recovers about a third, on the tuning seeds. At 2 FWHM in
+# the simulations no flux does, because PCA absorbs the companion.
 FLUXES = {"real": np.array([500, 120, 38, 20.5]), "simulated": np.array([900, 430, 90, 43])}
 
 
@@ -51,19 +51,19 @@ def margins(image: np.ndarray, data: ADISequence) -> np.ndarray:
     return np.array([image[d <= data.fwhm / 2].max() for d in distances]) / false_peak
 
 
-def fast_paco(data: ADISequence) -> tuple[np.ndarray, float]:
-    """VIP's FastPACO map and its seconds. Each takes minutes, so they are kept in build/."""
+def fast_paco(data: ADISequence) -> np.ndarray:
     from vip_hci.invprob.paco import FastPACO
 
+    arguments = data.cube.astype(float), data.angle_list, data.psf_template
+    return FastPACO(*arguments, fwhm=data.fwhm, pixscale=1).run(cpu=1)[0]
+
+
+def kept_fast_paco(data: ADISequence) -> np.ndarray:
+    """Each map takes minutes, so they are kept in build/ under a digest of their input."""
     digest = hashlib.sha256(data.cube.tobytes() + data.angle_list.tobytes()).hexdigest()
     path = Path(__file__).parents[1] / "build" / "paco" / f"{digest[:16]}.npz"
     if not path.exists():
-        start = time.perf_counter()
-        paco = FastPACO(
-            data.cube.astype(float), data.angle_list, data.psf_template, fwhm=data.fwhm, pixscale=1
-        )
-        image = paco.run(cpu=1)[0]
         path.parent.mkdir(parents=True, exist_ok=True)
-        np.savez(path, image=image, seconds=time.perf_counter() - start)
+        np.savez(path, image=fast_paco(data))
     with np.load(path) as kept:
-        return kept["image"], float(kept["seconds"])
+        return kept["image"]
