@@ -16,6 +16,8 @@ import numpy as np
 from .columns import angle_unit, pick_column
 
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf)°?", re.IGNORECASE)
+# What stands in a number's place, and so is a bad value and not a heading: "(14.25)", "n/a".
+_VALUE = re.compile(rf"{_NUMBER.pattern}|\W*\d[\d., ]*\W*|#?n/?a|null|#\S+[!?]", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
 
 
@@ -42,7 +44,7 @@ def read_column(content: bytes, source: str, column: str | None = None) -> Any:
         cells = list(rows[0].cells)
         while not cells[-1]:
             cells.pop()
-        label = "" if _NUMBER.fullmatch(cells[0]) else cells.pop(0)
+        label = "" if _VALUE.fullmatch(cells[0]) else cells.pop(0)
         found = [(rows[0].line, cell) for cell in cells]
     else:
         label, found = _one_column(rows, [_cells(comment, delimiter), *headers], source, column)
@@ -73,7 +75,7 @@ def _one_column(
     names = headers[-1] if headers else [""] * width
 
     offered = list(range(width))
-    if wanted is None:
+    if wanted is None and not any(names):
         numeric = [i for i in offered if any(_NUMBER.fullmatch(row.cells[i]) for row in rows)]
         offered = numeric if len(numeric) == 1 else offered
     index = offered[pick_column([names[i] for i in offered], wanted, source)]
@@ -153,10 +155,14 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 def _is_data(row: _Row, last: _Row) -> bool:
     """Titles and headers come first; data have numbers where the last row has."""
-    numeric = [bool(_NUMBER.fullmatch(cell)) for cell in row.cells]
+    numeric = [bool(_VALUE.fullmatch(cell)) for cell in row.cells]
+    expected = [bool(_VALUE.fullmatch(cell)) for cell in last.cells]
     if row is last or all(n or not cell for n, cell in zip(numeric, row.cells, strict=True)):
         return any(numeric)
-    return any(numeric) and numeric == [bool(_NUMBER.fullmatch(cell)) for cell in last.cells]
+    if len(numeric) != len(expected):
+        return False
+    cells = zip(numeric, expected, row.cells, strict=True)
+    return any(numeric) and all(n == e or not cell for n, e, cell in cells)
 
 
 def _number(cell: str, line: int, source: str) -> float:
