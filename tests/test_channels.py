@@ -76,3 +76,8 @@ def test_vips_other_algorithms_run_channel_by_channel(sim, cube):
         cube - np.median(cube, axis=1, keepdims=True),
         atol=1e-3,
     )
+
+
+def test_a_flux_table_the_wrong_way_round_is_refused(sim, cube):
+    with pytest.raises(ValueError, match=r"shape \(30, 3\), not \(channel, time\)"):
+        inject_companions(cube, sim.psf_template, sim.angle_list, np.ones((30, 3)), 15)

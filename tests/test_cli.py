@@ -128,3 +128,11 @@ def test_ctrl_c_leaves_no_traceback_and_no_files(here, monkeypatch, capsys):
     assert run("detect", "--fwhm", 4) == 130
     assert capsys.readouterr().err == "vip-stim: interrupted\n"
     assert not (here / "out").exists()
+
+
+def test_flags_may_come_before_the_files(here):
+    assert (
+        main(["detect", "--fwhm", "4", "--ncomp", "4", "cubé 1.fits", "pa.txt", "--out", "out"])
+        == 0
+    )
+    assert fits.getval("out/stim.fits", "NCAND") == 1

@@ -1,7 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import detect
+from helpers import detect, radii
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -101,3 +103,9 @@ def test_a_real_source_is_announced_and_not_counted(sim):
 def test_too_few_positions_are_refused(empty):
     with pytest.raises(ValueError, match="needs n_injections of at least 20"):
         limits(empty, completeness=0.95)
+
+
+def test_a_separation_without_data_is_refused(empty):
+    holed = replace(empty, cube=np.where(radii(61) < 12, np.nan, empty.cube))
+    with pytest.raises(ValueError, match="at rad_dists of 6 px the map has no data"):
+        limits(holed, [20, 6])

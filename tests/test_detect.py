@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from vip_stim import _report, derotate, inject_companions, stim_map
 from vip_stim._io import writers
+from vip_stim.datasets import simulate_adi
 
 COLUMNS = ["x", "y", "separation", "theta", "position_angle", "value", "fap"]
 
@@ -152,3 +153,9 @@ def test_a_failed_write_leaves_things_as_they_were(sim, tmp_path, monkeypatch):
         with pytest.raises(OSError, match="no space"):
             detect(sim).write(folder, overwrite=True)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+@pytest.mark.filterwarnings("ignore::vip_stim.CalibrationWarning")
+def test_an_equal_binary_is_reported_at_its_core_not_at_its_lobes():
+    data = simulate_adi(20, 51, companions=[(15, 90, 1e6)], seed=0)
+    assert_finds_only(detect(data, ncomp=10), (25, 40))

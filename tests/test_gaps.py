@@ -3,7 +3,7 @@ import pytest
 from helpers import BETA_PIC_B, METHODS, assert_finds_only, detect, radii
 from numpy.testing import assert_allclose, assert_array_equal
 
-from vip_stim import inverse_stim_map, residual_cube, stim_map, stim_threshold
+from vip_stim import derotate, inverse_stim_map, residual_cube, stim_map, stim_threshold
 
 
 def spoiled(cube, kind):
@@ -97,3 +97,13 @@ def test_residuals_have_gaps_where_the_cube_has(sim, algo):
 def test_a_region_without_data_is_refused(sim):
     with pytest.raises(ValueError, match="holds no data"):
         detect(sim, np.where(radii(61) > 15, np.nan, sim.cube), mask=20)
+
+
+def test_a_masked_or_saturated_centre_stays_empty_step_by_step(sim):
+    saturated = spoiled(sim.cube, "saturated centre")
+    for residuals in (
+        residual_cube(sim.cube, sim.angle_list, mask_center_px=9),
+        residual_cube(saturated, sim.angle_list),
+    ):
+        assert not stim_map(derotate(residuals, sim.angle_list))[radii(61) < 8].any()
+        assert not inverse_stim_map(residuals, sim.angle_list)[radii(61) < 8].any()

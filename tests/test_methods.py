@@ -73,7 +73,7 @@ def test_one_decomposition_serves_every_ncomp(sim, monkeypatch, method):
 
 def test_default_ranges_shrink_for_short_sequences(sim):
     result = detect(sim, sim.cube[::3], sim.angle_list[::3], method="whitened")
-    assert result.parameters["ncomp"] == {"whitened": (1, 2, 4)}
+    assert result.parameters["ncomp"] == (1, 2, 4)
 
 
 def test_a_single_map_refuses_several_ncomp(sim):

@@ -104,3 +104,9 @@ def test_the_fitted_bound_lies_above_the_sample_and_near_chernoffs(rng):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_lags_without_pairs_do_not_count_as_correlated(rng):
+    cube = rng.normal(size=(60, 9, 9))
+    cube[::2] = np.nan
+    assert noise.correlation_length(cube) == 1

@@ -140,7 +140,9 @@ def test_companions_in_a_gap_are_reported(empty):
         ({"methods": ["stim", "stim"]}, "repeats a name"),
         ({"methods": ["paco"]}, "unknown method 'paco'"),
         ({"n_injections": 0}, "n_injections"),
-        ({"starphot": 0}, "starphot must be positive"),
+        ({"starphot": 1e6}, "outshines the star"),
+        ({"flevel": 1e-4, "starphot": 0}, "starphot must be positive"),
+        ({"transmission": [[5, 15], [0.5, 1]]}, "outside transmission"),
         ({"transmission": [1, 2]}, "two rows"),
     ],
 )

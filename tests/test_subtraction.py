@@ -1,4 +1,4 @@
-from functools import partial
+from functools import partial, wraps
 
 import numpy as np
 import pytest
@@ -122,7 +122,7 @@ def test_vips_objects_have_a_way_in(sim):
         ({"scale_list": [1, 1.1], "adimsdi": "double"}, ValueError, "double-pass"),
         ({"scale_list": [1, 1.1]}, ValueError, "mSDI needs"),
         ({"scalling": "temp-mean"}, TypeError, "'scalling'.*did you mean 'scaling'"),
-        ({"algo": "llsg"}, ValueError, "unknown VIP algorithm 'llsg'"),
+        ({"algo": "llsg"}, ValueError, "algo 'llsg' is not supported"),
         ({"algo": lambda cube, angles: cube[0]}, ValueError, "must return the residuals"),
         ({"cube_ref": np.ones((20, 9, 9))}, ValueError, "cube_ref has shape"),
     ],
@@ -130,3 +130,20 @@ def test_vips_objects_have_a_way_in(sim):
 def test_what_yields_no_residuals_is_refused_with_the_reason(small, options, error, message):
     with pytest.raises(error, match=message):
         residual_cube(*small, **options)
+
+
+def test_a_users_own_ncomp_and_wrapper_are_respected(sim):
+    seen = []
+
+    def mine(cube, angle_list, ncomp=2, fwhm=1, zones=None):
+        seen.append((ncomp, fwhm))
+        return cube - cube.mean(axis=0)
+
+    residual_cube(sim.cube, sim.angle_list, mine)
+    detect(
+        sim, algo=partial(mine, ncomp=3, fwhm=5), ncomp=None, algo_dict={"zones": [(1, 2), (3,)]}
+    )
+    detect(
+        sim, algo=wraps(vip("psfsub").pca)(lambda cube, angles, ncomp: mine(cube, angles, ncomp))
+    )
+    assert seen == [(2, 1), (3, 5), (4, 1)]

@@ -5,7 +5,7 @@ import pytest
 from helpers import BETA_PIC_B, METHODS, as_given, assert_finds_only, detect, radii
 from scipy import stats
 
-from vip_stim import AngleWarning, CalibrationWarning, inject_companions, stim_threshold
+from vip_stim import AngleWarning, CalibrationWarning, derotate, inject_companions, stim_threshold
 from vip_stim._tail import Tail
 from vip_stim.datasets import simulate_adi
 
@@ -106,3 +106,21 @@ def test_an_impossible_fap_is_refused(residuals, sim, fap):
 def test_fap_needs_the_fwhm(residuals, sim):
     with pytest.raises(ValueError, match="fap needs fwhm"):
         stim_threshold(residuals, sim.angle_list, fap=0.01)
+
+
+def test_a_lopsided_mask_is_calibrated_on_its_own_side_of_the_detector():
+    angles, left = np.linspace(60, 120, 30), np.indices((61, 61))[1] < 30
+    passed = 0
+    for seed in range(40):
+        cube = np.random.default_rng(seed).normal(size=(30, 61, 61))
+        cube[:, left] = cube[::3, left].repeat(3, axis=0)  # slow speckles on the left
+        # Turning by 90° takes the detector's left to the bottom of the sky.
+        found = stim_threshold(cube, angles, left.T, fap=0.05, fwhm=3, full_output=True)
+        passed += found.detection_map[found.region].max() > found.threshold
+    assert passed <= 6
+
+
+def test_residuals_that_were_already_derotated_are_noticed(betapic, betapic_residuals):
+    derotated = derotate(betapic_residuals, betapic.angle_list)
+    with pytest.warns(CalibrationWarning, match="already derotated"):
+        stim_threshold(derotated, betapic.angle_list, fap=0.01, fwhm=4.8)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ._gaps import derotate_flags
 from ._geometry import distances, distances_to_arc, radial_mean, separations
 from ._peaks import local_peaks
 from ._tail import StudentTail, Tail, TailShape
@@ -20,6 +21,8 @@ _TRAIL_FAP = 0.001
 _TRAIL_HALF_WIDTH = 1.5  # FWHM
 _WIDEST_TRAIL = 4.0
 _LEAST_SHARE = 0.6  # of the region, which must remain to stand for all of it
+_REVERSED_FAP = 0.001
+_UNLIKE = 1.8
 _MOST_TRAILS = 10
 _MOST_WEIGHT = 3.0
 
@@ -72,8 +75,8 @@ def calibrate(
     if tail is None:
         raise TooFewPeaksError(
             "the search region has too few independent peaks in the opposite-angles map to "
-            f"estimate a false-alarm probability (fewer than {2 * _LEAST_PEAKS}); search a wider "
-            "region, or use the paper's rule, fap=None"
+            "estimate a false-alarm probability; search a wider region, "
+            "or use the paper's rule, fap=None"
         )
     return Calibration(tail.threshold(fap), tail)
 
@@ -87,17 +90,53 @@ def warn_of_doubts(
             "the false-alarm probabilities, so they are rough; search a wider region",
             CalibrationWarning,
         )
-    direct, opposite = (local_peaks(m, region, fwhm) for m in (pair.direct, pair.opposite))
+    twin = _twin_region(region, angles)
+    _warn_if_unlike(pair.ceiling or pair, region, twin)
+    _warn_if_reversed(pair, region, twin, fwhm, angles)
+
+
+def _warn_if_unlike(pair: MapPair, region: Array, twin: Array) -> None:
+    samples = [
+        np.abs(image[where]) for image, where in ((pair.direct, region), (pair.opposite, twin))
+    ]
+    if not all(np.isfinite(sample).any() for sample in samples):
+        return
+    direct, opposite = map(np.nanmedian, samples)
+    if direct > _UNLIKE * opposite > 0:
+        warn(
+            f"the whole map is {direct / opposite:.1f} times as noisy as the opposite-angles map, "
+            "so the threshold is too low. Were the residuals already derotated, or does "
+            "emission fill the field?",
+            CalibrationWarning,
+        )
+
+
+def _warn_if_reversed(
+    pair: MapPair, region: Array, twin: Array, fwhm: float, angles: Array
+) -> None:
+    direct, opposite = (
+        local_peaks(pair.direct, region, fwhm),
+        local_peaks(pair.opposite, twin, fwhm),
+    )
     if not opposite.height.size or opposite.height[0] < 1.25 * direct.height.max(initial=0):
         return
-    tail = _fit_without_trails(pair.swapped(), region, fwhm, -angles)
-    if tail is not None and tail.fap(opposite.height[0]) < 1e-3:
+    tail = _fit_without_trails(pair.swapped(), twin, fwhm, -angles)
+    if tail is not None and tail.fap(opposite.height[0]) < _REVERSED_FAP:
         warn(
             f"the opposite-angles map has a point source at x={opposite.x[0]}, y={opposite.y[0]} "
             f"of {opposite.height[0]:.3g}, and the direct map nothing above "
             f"{direct.height.max(initial=0):.3g}: the sign of angle_list is probably reversed",
             AngleWarning,
         )
+
+
+def _twin_region(region: Array, angles: Array) -> Array:
+    """The part of the opposite map that comes from the same detector pixels as `region`."""
+    radius = separations(region.shape)
+    if np.array_equal(np.isin(radius, radius[region]), region):  # rings are their own twins
+        return region
+    y0, x0 = np.array(region.shape) // 2
+    return derotate_flags(region[None], -2 * angles.mean(keepdims=True), x0, y0)[0]
 
 
 def _fit_without_trails(pair: MapPair, region: Array, fwhm: float, angles: Array) -> Tail | None:
@@ -109,7 +148,8 @@ def _fit_without_trails(pair: MapPair, region: Array, fwhm: float, angles: Array
     shape, pair = pair.tail_shape, pair.ceiling or pair
     sources = local_peaks(pair.direct, region, fwhm)
     radius = separations(region.shape)
-    noise = local_peaks(shape(pair.opposite, radius), region, _PEAK_SPACING * fwhm)
+    usable = _twin_region(region, angles) & np.isfinite(pair.opposite)
+    noise = local_peaks(shape(pair.opposite, radius), usable, _PEAK_SPACING * fwhm)
     searched = region & np.isfinite(pair.direct)
     everywhere = np.ones(region.shape, bool)
     area = radial_mean(searched, everywhere, fwhm)
@@ -125,7 +165,6 @@ def _fit_without_trails(pair: MapPair, region: Array, fwhm: float, angles: Array
         weights = np.clip(weights, 1 / _MOST_WEIGHT, _MOST_WEIGHT)
         return Tail.fit(height, weights, shape, radius[searched])
 
-    usable = region & np.isfinite(pair.opposite)
     tail = fit(usable)
     sweep = -2 * angles.max(), -2 * angles.min()
     for x, y, height in zip(*sources.take(slice(_MOST_TRAILS)), strict=True):

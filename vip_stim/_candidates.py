@@ -87,7 +87,10 @@ def find_candidates(
         columns |= {"theta": theta, "position_angle": (theta - 90) % 360, "value": value}
         return pd.DataFrame({**columns, "fap": np.array([calibration.fap(v) for v in value])})
 
-    return table(sources), table(lobes)
+    def is_searched(source: _Source) -> bool:
+        return bool(setting.region[distances(image.shape, source.x, source.y) <= 1].any())
+
+    return table(list(filter(is_searched, sources))), table(lobes)
 
 
 def _measure(peak: tuple[int, int], image: Array, frames: Frames, fwhm: float) -> _Source:
@@ -95,12 +98,18 @@ def _measure(peak: tuple[int, int], image: Array, frames: Frames, fwhm: float) -
         return distances(image.shape, pixel[1], pixel[0]) <= radius
 
     processed, classical = np.nan_to_num(frames.processed), np.nan_to_num(frames.classical)
-    top = divmod(int(np.where(near(peak, fwhm), classical, -np.inf).argmax()), image.shape[1])
+    top = start = peak
+    for _ in range(3):  # to the summit, which from a lobe is more than one step away
+        start, highest = top, np.where(near(top, fwhm), classical, -np.inf).argmax()
+        top = divmod(int(highest), image.shape[1])
     radius = separations(image.shape)
     ring = (np.abs(radius - radius[top]) <= fwhm / 2) & np.isfinite(frames.classical)
-    is_summit = classical[top] >= classical[near(top, fwhm)].max()
-    if is_summit and ring.any() and classical[top] > _DOMINANT * np.median(np.abs(classical[ring])):
-        # Such a source saturates STIM, whose peak then lies on its flank.
+    if (
+        top == start
+        and ring.any()
+        and classical[top] > _DOMINANT * np.median(np.abs(classical[ring]))
+    ):
+        # Such a source saturates STIM, whose peak then lies on its flank or on a lobe.
         bright = classical if frames.same_units else processed
         return _Source(*_centroid(classical, top, fwhm), bright[near(top, fwhm / 2)].max(), peak)
     amplitude = processed[near(peak, fwhm / 2)].max()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from ._calibration import TooFewPeaksError, calibrate
 from ._detect import DetectionResult, detect
@@ -84,7 +85,7 @@ def completeness_stim(
     """Find, at each separation, the flux at which a given fraction of companions is detected.
 
     Each trial injects one companion into the cube and repeats `stim_detect`'s subtraction, map
-    and threshold. The limit is found to 4%, and checked by trying every position at it.
+    and threshold. The limit is found in steps of 4.4%, and checked by trying every position at it.
 
     Parameters
     ----------
@@ -145,12 +146,10 @@ def completeness_stim(
     with reporting(verbose), workers(experiment, nproc) as run:
         science = detect(pipeline, method, fap, plsc)
         _warn_of_candidates(science)
+        free = [_free_azimuths(science, *circle) for circle in zip(radii, circles, strict=True)]
         rows = []
-        for radius, azimuths in advancing(
-            zip(radii, circles, strict=True), len(radii), "separations"
-        ):
-            free = _free_azimuths(science, radius, azimuths)
-            thetas = np.quantile(free, shares, method="inverted_cdf") if free.size else free
+        for radius, azimuths in advancing(zip(radii, free, strict=True), len(radii), "separations"):
+            thetas = np.quantile(azimuths, shares, method="inverted_cdf")
             rows.append(_limit(run, experiment, science, radius, thetas, fraction))
     parameters = {
         "method": method,
@@ -159,7 +158,7 @@ def completeness_stim(
         "plsc": plsc,
         "n_injections": count,
         "seed": seed,
-        **experiment.parameters(),
+        **experiment.parameters(method),
     }
     result = CompletenessResult(_table(experiment, radii, np.array(rows), plsc), parameters)
     _warn_of_gaps(result)
@@ -168,11 +167,19 @@ def completeness_stim(
 
 
 def _free_azimuths(science: DetectionResult, radius: float, azimuths: Array) -> Array:
-    """Leave out the places where the cube itself passes the threshold, which need no flux."""
+    """Leave out gaps, and the places where the cube itself passes the threshold."""
     x, y = to_xy(science.region.shape, radius, azimuths)
-    rows, columns = np.nonzero(science.region & (science.detection_map > science.threshold))
-    nearest = np.hypot(x[:, None] - columns, y[:, None] - rows).min(axis=1, initial=np.inf)
-    return azimuths[nearest > science.parameters["fwhm"]]
+
+    def nearest(pixels: Array) -> Array:
+        return KDTree(np.argwhere(pixels)).query(np.column_stack([y, x]))[0]
+
+    sources = science.region & (science.detection_map > science.threshold)
+    free = (nearest(science.region) <= 1) & (nearest(sources) > science.parameters["fwhm"])
+    if not free.any():
+        raise ValueError(
+            f"at rad_dists of {radius:g} px the map has no data, or passes its threshold everywhere"
+        )
+    return azimuths[free]
 
 
 def _limit(
@@ -185,7 +192,7 @@ def _limit(
 ) -> tuple[float, float, float, float]:
     """The level that reaches the fraction, its interval, and the fraction found at it."""
     guess = _first_guess(experiment, science, radius)
-    if not (thetas.size and 0 < guess < np.inf):
+    if not 0 < guess < np.inf:
         return np.nan, np.nan, np.nan, np.nan
 
     def level(step: int) -> float:

@@ -100,12 +100,14 @@ def stim_detect(
         The map. ``"stim"`` is the paper's, and ``"whitened"`` goes deepest.
     ncomp : int or sequence of int, optional
         Principal components; 10 by default. ``"whitened"`` combines (1, 2, 4, 8) and
-        ``"slimask"`` range(5, 26, 2), or the values that you list.
+        ``"slimask"`` range(5, 26, 2), or the values that you list; those defaults stop at
+        half the number of frames.
     algo, algo_dict : optional
         The subtraction and its options, as in `residual_cube`; by default VIP's ``pca``.
     fap : float or None
         The probability that a planet-free cube gives any candidate. None is the paper's
-        rule, the opposite map's highest value, for which that probability is one half.
+        rule, the opposite map's highest value, for which that probability is one half. For
+        ``"slimask"`` it is an upper limit.
     mask : float or 2-D array, optional
         Where to search: outside this radius in pixels, or where the array is true. By default
         outside one FWHM.
@@ -176,5 +178,5 @@ def detect(
         region=setting.region & np.isfinite(pair.direct),
         method=method,
         fap=fap,
-        parameters={"method": method, "fap": fap, "plsc": plsc, **pipeline.parameters()},
+        parameters={"method": method, "fap": fap, "plsc": plsc, **pipeline.parameters(method)},
     )

@@ -47,11 +47,11 @@ class Experiment:
             allowed,
         )
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self, method: str | None = None) -> dict[str, Any]:
         return {
             "starphot": self.unit_flux.squeeze().tolist() if self.in_contrast else None,
             "transmission": None if self.transmission is None else self.transmission.tolist(),
-            **self.pipeline.parameters(),
+            **self.pipeline.parameters(method),
         }
 
     def azimuths(self, radius: float) -> Array:
@@ -63,6 +63,13 @@ class Experiment:
                 f"rad_dists of {radius:g} px is outside the field: a companion's core stays in "
                 f"these frames only up to {outer:g} px"
             )
+        if self.transmission is not None:
+            first, last = self.transmission[0, [0, -1]]
+            if not first <= radius <= last:
+                raise ValueError(
+                    f"rad_dists of {radius:g} px is outside transmission, which runs from "
+                    f"{first:g} to {last:g} px; extend it"
+                )
         azimuths = _AZIMUTHS
         if self.allowed is not None:
             x, y = np.rint(to_xy(shape, radius, azimuths)).astype(int)

@@ -8,7 +8,14 @@ import numpy as np
 
 from ._adapters.algorithms import Algorithm, as_algorithm
 from ._adapters.derotation import ROT_OPTIONS, Rotation
-from ._adapters.subtraction import Subtractor, bytes_needed, for_cube, for_frames, working_scale
+from ._adapters.subtraction import (
+    Subtractor,
+    blank,
+    bytes_needed,
+    for_cube,
+    for_frames,
+    working_scale,
+)
 from ._calibration import MapPair
 from ._gaps import mean_over_time
 from ._geometry import separations
@@ -43,23 +50,24 @@ class Pipeline:
     def with_opposite_angles(self) -> "Pipeline":
         return replace(self, setting=replace(self.setting, angles=-self.setting.angles))
 
-    def parameters(self) -> dict[str, Any]:
-        """What a reader needs to repeat the reduction."""
+    def parameters(self, method: str | None = None) -> dict[str, Any]:
+        """The settings, for a result's record. Without `method`, ``ncomp`` is by method."""
         options = {
-            key: f"array of shape {np.shape(value)}" if np.size(value) > 64 else value
+            key: f"array of shape {value.shape}" if getattr(value, "ndim", 0) > 1 else value
             for key, value in self.algorithm.options.items()
         }
         region = self.setting.region
-        ncomps = {name: choice.ncomps for name, choice in self.choices.items()}
+        ncomps = {name: n[0] if len(n) == 1 else n for name, (_, n) in self.choices.items()}
         return {
             "algo": self.algorithm.name,
             "algo_dict": options,
-            "ncomp": ncomps if self.algorithm.takes_ncomp else None,
+            "ncomp": (ncomps[method] if method else ncomps) if self.algorithm.takes_ncomp else None,
             "n_brightest": self.setting.n_brightest,
             "fwhm": self.setting.fwhm,
             "inner_radius": float(separations(region.shape)[region].min()),
             "n_pixels": int(region.sum()),
             "imlib": self.setting.rotation.imlib,
+            "rot_options": dict(self.setting.rotation.options),
             "n_channels": self.cube.shape[0],
             "n_frames": self.cube.shape[1],
             "rotation": float(np.ptp(self.setting.angles)),
@@ -123,9 +131,7 @@ class Reduction:
             angles, widths = sign * self.setting.angles, self.setting.widths
             self._subtractors[sign] = Subtractor(self._cube, angles, algorithm, widths, self._most)
         found = self._subtractors[sign].residuals(ncomp)
-        if constant.any():  # what the subtraction leaves there is its own, not the sky's
-            merged = constant if len(found) == len(constant) else np.all([constant], axis=1)
-            np.copyto(found, np.nan, where=merged[:, None])
+        blank(found, constant, np.nan)
         return found
 
     def trajectories(self, ncomp: Any, sign: int) -> Trajectories:
@@ -154,19 +160,26 @@ def build_pipeline(
 ) -> Pipeline:
     """Check everything, cheapest first. `processes` will each reduce a copy of the cube."""
     options = dict(algo_dict or {})
+    values.refuse_unknown(
+        rot_options, ROT_OPTIONS, "this function (the algorithm's go in algo_dict)"
+    )
     if ncomp is not None and "ncomp" in options:
         raise ValueError("ncomp is given both as an argument and in algo_dict; keep one")
     ncomp = options.pop("ncomp", ncomp)
-    options.pop("fwhm", None)
+    repeated_fwhm = options.pop("fwhm", fwhm)
     algorithm = as_algorithm(algo, options)
     # Options that VIP would apply after the subtraction are applied here.
     afterwards = {} if algorithm.function else algorithm.options
+    for key in afterwards.keys() & {"smooth", "weights"}:
+        raise ValueError(f"{key} acts on VIP's final frame, which is not used here; drop it")
     inherited = {key: afterwards[key] for key in ROT_OPTIONS if key in afterwards}
     rotation = Rotation.parse({**inherited, **rot_options})
     collapse = values.choice(afterwards.get("collapse", "mean"), "collapse", COLLAPSES)
 
     frames = as_cube(cube, least=LEAST_FRAMES)
     setting = as_setting(frames, angle_list, fwhm, psf_template, mask, rotation)
+    if not np.allclose(values.finite(repeated_fwhm, "fwhm", "pix").mean(), setting.fwhm):
+        raise ValueError("algo_dict has a fwhm that differs from the argument; keep one")
     if n_brightest is not None:
         n_brightest = values.count(n_brightest, "n_brightest")
     choices = _choices(methods, ncomp, algorithm, frames.shape[1])
@@ -209,6 +222,7 @@ def _ncomps(name: str, method: Method, given: Any, algorithm: Algorithm, n_frame
     combines = len(method.ncomps) > 1
     if not algorithm.takes_ncomp:
         return (None,)
+    given = algorithm.own_ncomp if given is None else given
     if given is None:
         if not combines:
             return method.ncomps

@@ -43,6 +43,8 @@ def _detection(result: "DetectionResult") -> None:
     )
     if result.fap is None:
         print("Half of all planet-free maps pass that rule.")
+    if result.method == "slimask":
+        print("For SLIMask, false-alarm probabilities are upper limits.")
     if count:
         print(_text(result.candidates, ".2f", separation_arcsec=".3f", value=".3g", fap=".1e"))
     if len(result.side_lobes):

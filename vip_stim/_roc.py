@@ -150,6 +150,10 @@ def roc_stim(
         values.workers(nproc),
         as_seed(seed),
     )
+    if starphot is not None and levels[1] > 1:
+        raise ValueError(
+            f"with starphot, flevel is a contrast, and {levels[1]:g} outshines the star"
+        )
     pipeline = build_pipeline(
         cube,
         angle_list,

@@ -33,6 +33,9 @@ class Setting:
 def as_setting(
     frames: Cube, angle_list: Any, fwhm: Any, psf_template: Any, mask: Any, rotation: Rotation
 ) -> Setting:
+    star = (frames.shape[-1] // 2, frames.shape[-2] // 2)
+    if tuple(rotation.options.get("cxy", star)) != star:
+        raise ValueError(f"cxy would move only the rotation; shift the star to x, y = {star}")
     angles = as_angles(angle_list, frames.shape[1], must_rotate=True)
     widths = as_fwhm(fwhm, frames.shape)
     region = as_region(mask, frames.shape, float(widths.mean()))

@@ -64,7 +64,8 @@ def inverse_stim_map(
     Returns
     -------
     ndarray
-        Equal to ``stim_map(derotate(cube, -angle_list))``, without holding that cube.
+        As ``stim_map(derotate(cube, -angle_list))``, but without holding that cube, and with
+        constant pixels taken for gaps.
     """
     residuals = Residuals(cube, angle_list, collapse, ddof, rot_options)
     (found,) = residuals.trajectories(OPPOSITE)

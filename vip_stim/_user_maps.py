@@ -52,7 +52,7 @@ class _UserMap:
         ]
         takes_angles = len(required) > 1
         if not takes_angles:
-            residuals = setting.rotation.whole(Cube(residuals), angles)
+            residuals = setting.rotation.whole(Cube(residuals), angles, constant_is_gap=True)
         cube = residuals[0] if len(residuals) == 1 else residuals
         result = self.function(*((cube, angles) if takes_angles else (cube,)), **options)
         image = as_frame(result, f"the result of method {self.name}")

@@ -16,7 +16,13 @@ from ._whitening import levelled
 
 
 def whitened_stim_map(
-    cube: Any, angle_list: Any, fwhm: Any, psf_template: Any = None, **rot_options: Any
+    cube: Any,
+    angle_list: Any,
+    fwhm: Any,
+    psf_template: Any = None,
+    *,
+    mask: Any = None,
+    **rot_options: Any,
 ) -> Array:
     """Whiten residuals from any algorithm in space and time, and take their STIM map.
 
@@ -33,6 +39,8 @@ def whitened_stim_map(
         The PSF's width in pixels, or one a channel.
     psf_template : array, optional
         The off-axis PSF; by default a Gaussian.
+    mask : float or 2-D array, optional
+        The map is 0 inside this radius, or where the array is false.
     **rot_options
         As in `derotate`.
 
@@ -54,9 +62,11 @@ def whitened_stim_map(
     """
     rotation = Rotation.parse(rot_options)
     frames = as_cube(cube, least=LEAST_FRAMES)
-    setting = as_setting(frames, angle_list, fwhm, psf_template, None, rotation)
+    setting = as_setting(
+        frames, angle_list, fwhm, psf_template, 0 if mask is None else mask, rotation
+    )
     limits.check_memory(10 * frames.data.size, frames.shape, "the whitening")
     frames.require_frames(LEAST_FRAMES, setting.angles)
     with blas_threads(rotation.threads):
         images = whitened_stims([frames.load(np.float32, frames.survey.scale)], setting, BOTH)
-    return np.nan_to_num(levelled(images[0], images[1], setting.fwhm)[0])
+    return np.nan_to_num(levelled(images[0], images[1], setting.fwhm)[0]) * setting.region

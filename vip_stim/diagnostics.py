@@ -1,7 +1,7 @@
 """The diagnostics of Pairet et al. (2019), on your own observed cube.
 
 Each takes `stim_detect`'s ``cube``, ``angle_list`` and ``fwhm``, and as options its ``algo``,
-``algo_dict``, ``mask``, ``nproc`` and rotation options.
+``algo_dict``, ``psf_template``, ``mask``, ``n_brightest``, ``nproc`` and rotation options.
 """
 
 from collections.abc import Mapping
@@ -42,7 +42,14 @@ class Diagnostic(Plottable):
 
 
 def qq_panels(
-    cube: Any, angle_list: Any, fwhm: Any, *, ncomp: Any = None, radius: Any = None, **options: Any
+    cube: Any,
+    angle_list: Any,
+    fwhm: Any,
+    *,
+    ncomp: Any = None,
+    radius: Any = None,
+    verbose: bool = True,
+    **options: Any,
 ) -> Diagnostic:
     """Compare the opposite-angles processed frame with the Gaussian and the Laplace law.
 
@@ -54,7 +61,8 @@ def qq_panels(
         cube, angle_list, fwhm, method_named("stim"), ncomp, {"mask": 0, **options}
     )
     setting = pipeline.setting
-    frame = Reduction(pipeline.with_opposite_angles(), DIRECT).frame("stim")
+    with reporting(verbose):
+        frame = Reduction(pipeline.with_opposite_angles(), DIRECT).frame("stim")
     frame[~setting.region] = np.nan
     tables = []
     for dist in LAWS:
@@ -72,6 +80,7 @@ def map_ccdfs(
     *,
     method: str = "stim",
     ncomp: Any = None,
+    verbose: bool = True,
     **options: Any,
 ) -> Diagnostic:
     """The fraction of searched pixels above each ``level``, ``direct`` and ``opposite``.
@@ -79,9 +88,9 @@ def map_ccdfs(
     Where the two curves part, the direct map holds something that noise does not give.
     """
     pipeline = _pipeline(cube, angle_list, fwhm, method_named(method), ncomp, options)
-    direct, opposite = (
-        image[pipeline.setting.region] for image in Reduction(pipeline).images(method)
-    )
+    with reporting(verbose):
+        images = Reduction(pipeline).images(method)
+    direct, opposite = (image[pipeline.setting.region] for image in images)
     table = ccdf(direct, np.linspace(0, np.nanmax([direct, opposite]), 400))
     table = table.rename(columns={"fraction": "direct"})
     return Diagnostic(
@@ -101,7 +110,7 @@ def correlation_by_ncomp(
 ) -> Diagnostic:
     """The ``correlation_length`` along trajectories, in frames, for each ``ncomp``.
 
-    `ncomp` is a sequence; by default ten values from 1 to 30. See
+    `ncomp` is a sequence; by default from 1 to 30, or to half the frames. See
     `vip_stim.noise.correlation_length` for `threshold`.
     """
     threshold = values.probability(threshold, "threshold")
@@ -110,7 +119,9 @@ def correlation_by_ncomp(
     ncomps = pipeline.choices["stim"].ncomps
     with reporting(verbose):
         for n in advancing(ncomps, len(ncomps), "components"):
-            derotated = setting.rotation.whole(Cube(reduction.residuals(n, 1)), setting.angles)
+            derotated = setting.rotation.whole(
+                Cube(reduction.residuals(n, 1)), setting.angles, constant_is_gap=True
+            )
             derotated[..., ~setting.region] = np.nan
             rows.append((n, correlation_length(derotated, threshold)))
     return Diagnostic(
@@ -132,10 +143,10 @@ def detectability_by_ncomp(
 ) -> Diagnostic:
     """How a source at pixel (`x`, `y`), real or injected, stands out for each ``ncomp``.
 
-    `ncomp` is a sequence; by default ten values from 1 to 30. The table has the map's value at
-    the ``source``, the ``highest_other`` value more than two FWHM from it, and the
-    ``opposite_max``. Choose ``ncomp`` on an injected companion: picking the best value for a
-    real candidate makes its false-alarm probability too small.
+    `ncomp` is a sequence; by default from 1 to 30, or to half the frames. The table has the map's
+    value at the ``source``, the ``highest_other`` value more than two FWHM from it, and the
+    ``opposite_max``. Choose ``ncomp`` on an injected companion: picking the best value for a real
+    candidate makes its false-alarm probability too small.
     """
     x, y = values.number(x, "x", "pix"), values.number(y, "y", "pix")
     pipeline = _pipeline(cube, angle_list, fwhm, _each_ncomp(method), ncomp, options)
@@ -168,7 +179,10 @@ def _pipeline(
     options: Mapping[str, Any],
 ) -> Pipeline:
     rest = dict(options)
-    named = {key: rest.pop(key, None) for key in ("psf_template", "algo", "algo_dict", "mask")}
+    named = {
+        key: rest.pop(key, None)
+        for key in ("psf_template", "algo", "algo_dict", "mask", "n_brightest")
+    }
     pipeline = build_pipeline(
         cube, angle_list, fwhm, methods=methods, ncomp=ncomp, rot_options=rest, **named
     )

@@ -1,12 +1,14 @@
 """Speckle statistics for your own data, after section 3 of Pairet et al. (2019)."""
 
-from ._noise.bounds import fit_tail_bound, tail_bound
-from ._noise.rician import fit_modified_rician, modified_rician, subexponential_norm
+from ._noise.bounds import BoundConstants, fit_tail_bound, tail_bound
+from ._noise.rician import RicianFit, fit_modified_rician, modified_rician, subexponential_norm
 from ._noise.samples import QQFit, ccdf, qq_fit
 from ._noise.temporal import autocorrelation, correlation_length
 
 __all__ = [
+    "BoundConstants",
     "QQFit",
+    "RicianFit",
     "autocorrelation",
     "ccdf",
     "correlation_length",

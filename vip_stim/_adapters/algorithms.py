@@ -46,6 +46,7 @@ class Algorithm:
     options: Mapping[str, Any]
     takes_ncomp: bool
     takes_fwhm: bool
+    own_ncomp: Any = None  # the default of a user's function, which comes before ours
 
     @property
     def mixes_channels(self) -> bool:
@@ -79,7 +80,10 @@ class Algorithm:
                 f"{self.name} with several ncomp ({ncomp}) yields no single cube of residuals; "
                 "give one value"
             )
-        if np.ndim(ncomp) or isinstance(ncomp, str) or 0 < ncomp < 1:
+        is_special = (
+            ncomp == "auto" and self.by_annulus if isinstance(ncomp, str) else 0 < np.min(ncomp) < 1
+        )
+        if np.ndim(ncomp) or is_special:
             return
         values.count(ncomp, "ncomp")
         reference = self.options.get("cube_ref")
@@ -117,20 +121,31 @@ def as_algorithm(algo: Any, options: Mapping[str, Any]) -> Algorithm:
         algo, options = algo.func, {**algo.keywords, **options}
     if algo is None or isinstance(algo, str) or _is_vips(algo):
         name = "pca" if algo is None else getattr(algo, "__name__", algo)
-        return _vip_algorithm(values.choice(name, "VIP algorithm", _VIP), options)
+        if name not in _VIP:
+            raise ValueError(
+                f"algo {name!r} is not supported; choose from {', '.join(_VIP)}, or pass your own "
+                "function that returns residuals before derotation"
+            )
+        return _vip_algorithm(name, options)
     if not callable(algo):
         raise TypeError(f"algo must be a function or the name of one of VIP's, not {algo!r}")
     name = getattr(algo, "__name__", type(algo).__name__)
-    parameters = inspect.signature(algo).parameters
+    parameters = inspect.signature(algo, follow_wrapped=False).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     if not takes_any:
         values.refuse_unknown(options, list(parameters)[2:], name)
     takes_ncomp, takes_fwhm = (takes_any or key in parameters for key in ("ncomp", "fwhm"))
-    return Algorithm(name, algo, dict(options), takes_ncomp, takes_fwhm)
+    takes_fwhm &= "fwhm" not in getattr(algo, "keywords", ())  # bound by functools.partial
+    own = getattr(parameters.get("ncomp"), "default", getattr(algo, "keywords", {}).get("ncomp"))
+    own = None if own is inspect.Parameter.empty else own
+    return Algorithm(name, algo, dict(options), takes_ncomp, takes_fwhm, own)
 
 
 def _is_vips(algo: Any) -> bool:
-    return str(getattr(algo, "__module__", "")).startswith("vip_hci.")
+    """By identity, since a user's wrapper may have copied the name and the module."""
+    module = str(getattr(algo, "__module__", ""))
+    found = getattr(sys.modules.get(module), getattr(algo, "__name__", ""), None)
+    return module.startswith("vip_hci.") and found is algo
 
 
 def _vip_algorithm(name: str, given: Mapping[str, Any]) -> Algorithm:

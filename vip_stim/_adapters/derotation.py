@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._gaps import bridged, derotate_flags
-from .._geometry import centred, to_odd_square
+from .._geometry import centred, separations, to_odd_square
 from .._inputs import limits, values
 from .._inputs.angles import as_angles
 from .._inputs.cubes import Cube, as_cube
@@ -55,7 +55,7 @@ class Rotation:
 
     @classmethod
     def parse(cls, rot_options: Mapping[str, Any]) -> "Rotation":
-        values.refuse_unknown(rot_options, ROT_OPTIONS, "the rotation")
+        values.refuse_unknown(rot_options, ROT_OPTIONS, "this function")
         options = {
             name: getattr(value, "value", value)
             for name, value in rot_options.items()
@@ -97,10 +97,11 @@ class Rotation:
         parts = list(channel.chunks())
         return advancing(_in_order(turn, parts, self.threads), len(parts), "derotating")
 
-    def whole(self, cube: Cube, angles: Array) -> Array:
+    def whole(self, cube: Cube, angles: Array, constant_is_gap: bool = False) -> Array:
         result = np.empty(cube.shape, cube.float_type)
         for channel, out in zip(cube.channels, result, strict=True):
-            for part, turned in self.stream(channel, angles, (1,)):
+            gaps = channel.survey.constant[0] if constant_is_gap else None
+            for part, turned in self.stream(channel, angles, (1,), gaps):
                 out[part] = turned[0]
             out *= channel.survey.scale
         return result
@@ -140,7 +141,7 @@ def derotate(cube: Any, angle_list: Any, **rot_options: Any) -> Array:
     -------
     ndarray
         The derotated cube, accurate to single precision. Missing pixels follow the rotation
-        and are NaN.
+        and are NaN. With the default ``imlib``, rings that are 0 in every frame stay 0.
 
     Examples
     --------
@@ -154,7 +155,14 @@ def derotate(cube: Any, angle_list: Any, **rot_options: Any) -> Array:
     angles = as_angles(angle_list, frames.shape[1])
     itemsize = np.dtype(frames.float_type).itemsize
     limits.check_memory(frames.data.size * itemsize, frames.shape, "the derotated cube")
-    return rotation.whole(frames, angles).reshape(frames.shape_given)
+    result = rotation.whole(frames, angles)
+    if rotation.imlib == FAST and frames.shape[1] > 1:
+        for channel, out in zip(frames.channels, result, strict=True):
+            # A masked centre would fill with ringing, which has as high a STIM as a planet.
+            used = ~channel.survey.constant[0] | (channel.read(0, slice(1))[0] != 0)
+            rings = np.rint(separations(out.shape))
+            out[:, ~np.isin(rings, rings[used])] = 0
+    return result.reshape(frames.shape_given)
 
 
 def _is_default(name: str, value: Any) -> bool:

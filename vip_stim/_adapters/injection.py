@@ -14,6 +14,7 @@ from .._inputs.psfs import as_psf
 from .._inputs.regions import as_fwhm
 from .._types import Array
 from . import vip
+from .derotation import FAST
 
 _VIP_OPTIONS = ("imlib", "interpolation", "transmission", "radial_gradient")
 
@@ -55,7 +56,8 @@ def inject_companions(
     n_branches : int
         Repeat each companion at this many evenly spaced angles.
     fwhm : float, optional
-        Diameter of the aperture that `flevel` refers to; by default fitted to the PSF.
+        Diameter of the aperture that `flevel` refers to; by default fitted to the PSF. Without
+        it, a template within 10% of normalised is taken as already so.
     **options
         VIP's ``imlib``, ``interpolation``, ``transmission`` and ``radial_gradient``.
 
@@ -74,6 +76,8 @@ def inject_companions(
     0  20.0  32.0        12.0   90.0
     """
     values.refuse_unknown(options, _VIP_OPTIONS, "inject_companions")
+    if options.get("imlib") == FAST:
+        del options["imlib"]
     frames = as_cube(cube, least=1)
     angles = as_angles(angle_list, frames.shape[1])
     psf = as_psf(
@@ -140,6 +144,9 @@ def as_fluxes(fluxes: Any, name: str, shape: tuple[int, ...]) -> Array:
     """One flux, one a channel or one a frame, ready to broadcast to (channel, time)."""
     channels, frames = shape[:2]
     flux = values.finite(fluxes, name)
+    table = tuple(n for n in np.shape(fluxes) if n != 1)
+    if len(table) > 1 and table != (channels, frames):
+        raise ValueError(f"{name} has shape {table}, not (channel, time) = {(channels, frames)}")
     if len(flux) not in (1, channels, channels * frames):
         wanted = f"{frames}, one a frame" if channels == 1 else f"{channels}, one a channel"
         raise ValueError(f"{name} has {len(flux)} values; give 1 or {wanted}")

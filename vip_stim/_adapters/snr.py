@@ -48,7 +48,8 @@ def snr_map(array: Any, fwhm: Any, **options: Any) -> Array:
     >>> bool(snr_map(frame, fwhm=4)[30, 20] > 8)
     True
     """
-    values.refuse_unknown(options, (*_VIP_ONLY, "nproc", "verbose"), "snr_map")
+    if not options.get("plot"):  # VIP hands the rest to its plot
+        values.refuse_unknown(options, (*_VIP_ONLY, "nproc", "verbose"), "snr_map")
     limits.check_size((1, 1, 1, 1, *np.shape(array))[-4:], "array")
     frame = as_frame(array, "array")
     width = float(as_fwhm(fwhm, (1, *frame.shape))[0])

@@ -148,7 +148,8 @@ def residual_cube(cube: Any, angle_list: Any, algo: Any = None, **algo_dict: Any
     Returns
     -------
     ndarray
-        Shaped as `cube`, or (time, y, x) after mSDI, with NaN where `cube` lacks data.
+        Shaped as `cube`, or (time, y, x) after mSDI, with NaN where `cube` lacks data and 0
+        where it is constant.
 
     Examples
     --------
@@ -159,8 +160,8 @@ def residual_cube(cube: Any, angle_list: Any, algo: Any = None, **algo_dict: Any
     ((20, 41, 41), True)
     """
     ncomp, fwhm = algo_dict.pop("ncomp", None), algo_dict.pop("fwhm", None)
-    ncomp = DEFAULT_NCOMP if ncomp is None else ncomp
     algorithm = as_algorithm(algo, algo_dict)
+    ncomp = next(n for n in (ncomp, algorithm.own_ncomp, DEFAULT_NCOMP) if n is not None)
     frames = as_cube(cube)
     angles = as_angles(angle_list, frames.shape[1])
     widths = None if fwhm is None else as_fwhm(fwhm, frames.shape)
@@ -174,10 +175,19 @@ def residual_cube(cube: Any, angle_list: Any, algo: Any = None, **algo_dict: Any
 
     clean = frames.load(frames.float_type, scale)
     residuals = Subtractor(clean, angles, algorithm, widths).residuals(ncomp)
+    blank(residuals, frames.survey.constant, 0)
     residuals *= scale
     return (
         residuals.reshape(frames.shape_given) if residuals.shape == frames.shape else residuals[0]
     )
+
+
+def blank(residuals: Array, constant: Array, value: float) -> None:
+    """Erase what the subtraction left on the cube's constant pixels, which is not the sky's."""
+    if len(residuals) != len(constant):  # the channels were merged
+        constant = np.all([constant], axis=1)
+    for frames, pixels in zip(residuals, constant, strict=True):
+        frames[:, pixels] = np.where(np.isnan(frames[:, pixels]), np.nan, value)
 
 
 def working_scale(cube: Cube, algorithm: Algorithm) -> float:

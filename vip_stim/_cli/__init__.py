@@ -5,12 +5,12 @@ import warnings
 from collections.abc import Sequence
 
 from .._warnings import StimWarning
-from .parser import UsageError, build_parser
+from .parser import UsageError, parse
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     try:
-        arguments = build_parser().parse_args(argv)
+        arguments = parse(sys.argv[1:] if argv is None else argv)
         # Warnings wait until the end, so that bad input gives its one line alone.
         with warnings.catch_warnings(record=True) as caught:
             from .commands import run

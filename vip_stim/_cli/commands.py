@@ -71,6 +71,9 @@ def _with_files(
             fwhm = [fit_core(image).fwhm for image in as_images(options["psf_template"], channels)]
             if options["verbose"]:
                 print(f"FWHM fitted to the PSF: {np.mean(fwhm):.2f} px")
+    if options.get("transmission"):
+        with _blaming("--transmission"):
+            options["transmission"] = read_array(options["transmission"], least_ndim=2)
     with _blaming("--mask"):
         options["mask"] = None if mask is None else _radius_or_image(mask)
     return {**options, "fwhm": fwhm, "ncomp": ncomp[0] if ncomp and len(ncomp) == 1 else ncomp}

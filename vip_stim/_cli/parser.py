@@ -1,12 +1,17 @@
 """The command's arguments. This imports nothing heavy, so that ``--help`` is instant."""
 
 import argparse
+import re
+from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import NoReturn
 
 from .._version import __version__
 
 _METHODS = "stim, stim-median, snr, whitened or slimask"
+_NUMBER_LISTS = ("--fwhm", "--ncomp", "--rad-dists", "--flevel", "--starphot")
+_NUMBER = re.compile(r"[+-]?[\d.]+(e[+-]?\d+)?", re.IGNORECASE)
 
 
 class UsageError(Exception):
@@ -16,6 +21,20 @@ class UsageError(Exception):
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message}; see {self.prog} --help")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Flags with several numbers go last, or argparse would take the files after them too."""
+    first: list[str] = []
+    last: list[str] = []
+    in_list = False
+    for word in argv:
+        in_list = word in _NUMBER_LISTS or (in_list and bool(_NUMBER.fullmatch(word)))
+        (last if in_list else first).append(word)
+    parser = build_parser()
+    # A flag with no number stays, so that the error names what followed it.
+    bare = any(a in _NUMBER_LISTS and not _NUMBER.fullmatch(b) for a, b in pairwise(argv))
+    return parser.parse_args(argv if bare else first + last)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -103,7 +122,7 @@ def _data(parser: argparse.ArgumentParser) -> None:
     add("--algo", metavar="NAME", help="VIP's subtraction, such as median_sub (default pca)")
     add(
         "--ncomp",
-        type=int,
+        type=number,
         nargs="+",
         metavar="N",
         help="principal components (default 10; whitened and slimask combine several)",
@@ -113,6 +132,7 @@ def _data(parser: argparse.ArgumentParser) -> None:
         metavar="R|FILE",
         help="inner radius in pixels (default one FWHM), or an image, nonzero where to search",
     )
+    add("--n-brightest", type=int, metavar="N", help="pixels of each map that slimask counts")
     add("--nproc", type=int, default=1, metavar="N", help="threads or processes (default 1)")
 
 
@@ -146,7 +166,17 @@ def _injections(parser: argparse.ArgumentParser, separations: str) -> None:
         metavar="F",
         help="the star's flux in a one-FWHM aperture",
     )
+    add(
+        "--transmission",
+        type=Path,
+        metavar="FILE",
+        help="FITS or .npy of two rows: separations in pixels, and the coronagraph's throughput",
+    )
     add("--seed", type=int, help="repeats a run; the .json file records the one used")
+
+
+def number(text: str) -> int | float:
+    return int(text) if text.isdecimal() else float(text)
 
 
 def probability(text: str) -> float | None:

@@ -123,7 +123,10 @@ def as_cube(cube: Any, name: str = "cube", least: int = 2) -> Cube:
         )
     shape = (*[1, *outer][-2:], *given[-2:])
     if shape[1] < least:
-        raise ValueError(f"{name} has too few frames: {shape[1]}, and at least {least} are needed")
+        raise ValueError(
+            f"{name} has too few frames: {shape[1]}, and at least {least} are needed"
+            + ("; its axes are read as (channel, time, y, x)" if shape[0] > 1 else "")
+        )
     if not data.size:
         raise ValueError(f"{name} is empty: its shape is {given}")
     limits.check_size(shape, name)

@@ -12,8 +12,10 @@ from . import values
 def as_fwhm(fwhm: Any, shape: Shape) -> Array:
     """The FWHM in pixels of each channel of a (channel, time, y, x) cube."""
     widths = values.finite(fwhm, "fwhm", "pix")
+    if values.as_floats(fwhm, "fwhm").squeeze().ndim > 1:
+        raise ValueError("fwhm is an image; are fwhm and psf_template in each other's places?")
     if len(widths) not in (1, shape[0]):
-        raise ValueError(f"fwhm has {len(widths)} values but cube has {shape[0]} channel(s)")
+        raise ValueError(f"fwhm has {len(widths)} values but the data have {shape[0]} channel(s)")
     if widths.min() < 1:
         raise ValueError(f"fwhm is in pixels and must be at least 1, not {widths.min():g}")
     if 2 * widths.max() > field_radius(shape):
@@ -32,6 +34,10 @@ def as_region(mask: Any, shape: Shape, fwhm: float | None = None) -> Array:
     if array.ndim == 0:
         if not array >= 0:
             raise ValueError(f"mask is an inner radius and cannot be {float(array):g}")
+        if fwhm is not None and 0 < array < 1:
+            raise ValueError(
+                f"mask is an inner radius in pixels, and {float(array):g} hides nothing"
+            )
         wanted = separations(shape) >= array
     elif array.squeeze().shape != shape[-2:]:
         raise ValueError(f"mask has shape {array.shape} but the frames have shape {shape[-2:]}")

@@ -120,5 +120,5 @@ def refuse_unknown(options: Iterable[str], known: Collection[str], owner: str) -
     for option in options:
         if option not in known:
             close = difflib.get_close_matches(option, known, n=1)
-            hint = f"did you mean {close[0]!r}?" if close else f"it takes {', '.join(known)}"
+            hint = f"did you mean {close[0]!r}?" if close else f"the options are {', '.join(known)}"
             raise TypeError(f"unknown option {option!r} for {owner}; {hint}")

@@ -37,6 +37,7 @@ _CARDS = {
     "inner_radius": ("INNERRAD", "[pix] least separation searched"),
     "n_pixels": ("NPIXELS", "pixels inside the mask"),
     "imlib": ("IMLIB", "rotation"),
+    "rot_options": ("ROTOPTS", ""),
     "n_channels": ("NCHANNEL", "spectral channels"),
     "n_frames": ("NFRAMES", "frames with data"),
     "rotation": ("ROTATION", "[deg] total field rotation"),
@@ -59,12 +60,8 @@ def _fits(result: "DetectionResult", path: Path) -> None:
     header["STIMFMT"] = FORMAT_VERSION, "version of this file's layout"
     header["THRESH"] = result.threshold, "detection threshold"
     header["NCAND"] = len(result.candidates), "candidates"
-    settings = dict(result.parameters)
-    if settings["ncomp"]:
-        ncomps = settings["ncomp"][result.method]
-        settings["ncomp"] = ncomps[0] if len(ncomps) == 1 else ncomps
     for name, (keyword, comment) in _CARDS.items():
-        value = _card_value(settings[name])
+        value = _card_value(result.parameters[name])
         header[keyword] = (
             value,
             comment if len(str(value)) <= 18 or isinstance(value, float) else "",

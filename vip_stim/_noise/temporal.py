@@ -27,7 +27,7 @@ def autocorrelation(cube_der: Any, *, radius: Any = None) -> Array:
     Returns
     -------
     ndarray
-        One value for each lag from 0 frames, where it is 1.
+        One value for each lag from 0 frames, where it is 1; NaN where gaps leave no pair.
     """
     cube = as_cube(cube_der, "cube_der", least=3)
     wanted = field(cube.shape) if radius is None else as_annulus(radius, cube.shape)
@@ -64,7 +64,9 @@ def correlation_length(cube_der: Any, threshold: float = 0.2, *, radius: Any = N
     """
     threshold = values.probability(threshold, "threshold")
     # The lags of series with zero mean sum to nothing, so one of them is below any threshold.
-    return int(np.argmax(autocorrelation(cube_der, radius=radius) <= threshold))
+    found = autocorrelation(cube_der, radius=radius)
+    above = found[: np.argmax(found <= threshold)]
+    return int(np.flatnonzero(np.isfinite(above)).max(initial=0)) + 1
 
 
 def _lagged_sums(series: Array) -> Array:

@@ -54,8 +54,13 @@ def completeness(result: "CompletenessResult", figure: Figure) -> None:
     shown = np.concatenate([y, low, high])
     shown = shown[np.isfinite(shown) & (shown > 0)]
     bottom, top = (shown.min() / 1.5, shown.max() * 2) if shown.size else (1, 10)
-    # An open interval runs off the plot.
-    axes.vlines(x, np.maximum(low, bottom), np.minimum(high, top), color=DIRECT)
+    is_open = (low == 0) | np.isinf(high)
+    low, high = np.maximum(low, bottom), np.minimum(high, top)
+    axes.vlines(x[~is_open], low[~is_open], high[~is_open], DIRECT)
+    if is_open.any():
+        axes.vlines(
+            x[is_open], low[is_open], high[is_open], DIRECT, "dotted", label="open interval"
+        )
     missed = x[~table["reached"]]
     if missed.size:
         axes.plot(

@@ -58,7 +58,7 @@ def draw(result: "DetectionResult", figure: Figure) -> None:
 def _image(
     axes: Axes, image: Array, region: Array, title: str, colours: str, low: float, high: float
 ) -> AxesImage:
-    palette = colormaps[colours].with_extremes(bad="0.85")
+    palette = colormaps[colours].with_extremes(bad="0.7")
     shown = axes.imshow(
         np.where(region, image, np.nan),
         palette,
@@ -70,6 +70,7 @@ def _image(
     axes.plot(image.shape[1] // 2, image.shape[0] // 2, "k+", markersize=6)
     axes.set(title=title, xlabel="x (px)")
     axes.grid(False)
+    axes.autoscale(False)
     return shown
 
 
