@@ -5,6 +5,7 @@ FastPACO takes over half an hour in all; --no-paco leaves it out.
 
 import argparse
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from unittest import mock
 
@@ -36,6 +37,12 @@ def detection_map(data, method, without=(), gaussian=False, ncomp=None):
         return stim_detect(data.cube, data.angle_list, data.fwhm, psf, **options).detection_map
 
 
+def with_hot_pixels(data):
+    """Raise one sample in 200 by ten times its pixel's deviation over time."""
+    hits = np.random.default_rng(0).random(data.cube.shape) < 1 / 200
+    return replace(data, cube=data.cube + 10 * data.cube.std(axis=0) * hits)
+
+
 def row(name, make, cubes):
     margins = np.array([faint.margins(make(data), data) for data in cubes])
     by_ring = (margins > 1).reshape(len(cubes), len(faint.SEPARATIONS), -1).mean(axis=(0, 2))
@@ -60,6 +67,10 @@ def main():
         makers = {f"without {step}": partial(whitened, without=[step]) for step in STEPS}
         makers |= {f"ncomp={n} alone": partial(whitened, ncomp=n) for n in (1, 10)}
         makers["Gaussian template"] = partial(whitened, gaussian=True)
+        makers["with hot pixels"] = lambda data: whitened(with_hot_pixels(data))
+        makers["with hot pixels, without clipping"] = lambda data: whitened(
+            with_hot_pixels(data), without=["clipping"]
+        )
         print_table(("Whitened", *header), (row(*item, cubes) for item in makers.items()))
 
     if with_paco:

@@ -37,16 +37,16 @@ class Source(Protocol):
 Maker = Callable[[Source, Sequence[Any], Sequence[int]], list[Array]]
 
 
-def _stim_tail(setting: Setting) -> TailShape:
+def _stim_tail(n_samples: int, fwhm: float) -> TailShape:
     return StudentTail()
 
 
-def _whitened_tail(setting: Setting) -> TailShape:
-    return StudentTail(np.sqrt(len(setting.angles)))  # STIM over its RMS, which is about 1 / √T
+def _whitened_tail(n_samples: int, fwhm: float) -> TailShape:
+    return StudentTail(np.sqrt(n_samples))  # STIM over its RMS, which is about 1 / √T
 
 
-def _snr_tail(setting: Setting) -> TailShape:
-    return SmallSampleTail(setting.fwhm)
+def _snr_tail(n_samples: int, fwhm: float) -> TailShape:
+    return SmallSampleTail(fwhm)
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Method:
     label: str = "STIM"
     needs_median: bool = False
     cube_copies: int = 0  # held besides the cube and its residuals
-    tail_shape: Callable[[Setting], TailShape] = _stim_tail  # of its noise peaks
+    tail_shape: Callable[[int, float], TailShape] = _stim_tail  # of its noise peaks
     ceiling: Maker | None = None  # a map that is nowhere lower, to take that tail from
 
 

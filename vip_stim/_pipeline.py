@@ -100,7 +100,9 @@ class Reduction:
     def pair(self, name: str, ncomps: Sequence[Any] = ()) -> MapPair:
         method, default = self._pipeline.choices[name]
         direct, opposite = self.images(name, ncomps)
-        pair = MapPair(direct, opposite, method.tail_shape(self.setting))
+        channels, frames = self._cube.shape[:2]
+        n_samples = frames if self._pipeline.algorithm.mixes_channels else channels * frames
+        pair = MapPair(direct, opposite, method.tail_shape(n_samples, self.setting.fwhm))
         if method.ceiling is None:
             return pair
         direct, opposite = method.ceiling(self, ncomps or default, BOTH)
