@@ -98,7 +98,7 @@ def completeness_stim(
     completeness : float
         The fraction of companions to detect.
     n_injections : int
-        Positions, evenly spaced around each circle. Each costs three or four trials. At a
+        Positions, evenly spaced around each circle. Each costs four or five trials. At a
         completeness of 0.95, the interval needs 72 or more to have an upper end.
 
     Returns

@@ -108,7 +108,7 @@ def whitened_stims(cubes: Iterable[Array], setting: Setting, signs: Sequence[int
 
 METHODS = {
     "stim": Method(_stim),
-    "stim-median": Method(_median_stim, label="median STIM", needs_median=True, cube_copies=2),
+    "stim-median": Method(_median_stim, label="median STIM", needs_median=True, cube_copies=1),
     "snr": Method(_snr, label="S/N", tail_shape=_snr_tail),
     "whitened": Method(
         _whitened, (1, 2, 4, 8), "whitened STIM", cube_copies=1, tail_shape=_whitened_tail

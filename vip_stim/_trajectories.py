@@ -63,6 +63,8 @@ def along_sky(
     residuals: Cube, angles: Array, signs: Sequence[int], rotation: Rotation, median: bool = False
 ) -> list[Trajectories]:
     """Derotate by each sign of the angles. Without `median`, no derotated cube is kept."""
+    if median and len(signs) > 1:  # one derotated cube at a time
+        return [along_sky(residuals, angles, (sign,), rotation, median)[0] for sign in signs]
     tallies = _tallies(residuals, len(signs), median, np.float32)
     residuals.require_frames(2, angles)
     for index, channel in enumerate(residuals.channels):
