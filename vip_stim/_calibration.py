@@ -21,10 +21,11 @@ _TRAIL_FAP = 0.001
 _TRAIL_HALF_WIDTH = 1.5  # FWHM
 _WIDEST_TRAIL = 4.0
 _LEAST_SHARE = 0.6  # of the region, which must remain to stand for all of it
-_REVERSED_FAP = 0.001
-_UNLIKE = 1.8
 _MOST_TRAILS = 10
-_MOST_WEIGHT = 3.0
+_MOST_WEIGHT = 3.0  # how many lost peaks one may stand for
+
+_REVERSED_FAP = 0.001
+_UNLIKE = 1.8  # noise alone gave at most 1.34 in 2,700 sequences
 
 
 class TooFewPeaksError(ValueError):
@@ -178,10 +179,8 @@ def _fit_without_trails(pair: MapPair, region: Array, fwhm: float, angles: Array
             # The rings of a very bright source leave trails too.
             lit = (pair.direct > tail.threshold(_TRAIL_FAP)) & (away < _WIDEST_TRAIL)
             smaller = usable & (off_arc > width)
-            if (
-                away[lit].max(initial=0) < width - 1
-                or smaller.sum() < _LEAST_SHARE * searched.sum()
-            ):
+            is_covered = away[lit].max(initial=0) < width - 1
+            if is_covered or smaller.sum() < _LEAST_SHARE * searched.sum():
                 break
             tail, usable = fit(smaller) or tail, smaller
     return tail

@@ -13,7 +13,7 @@ from ._peaks import local_peaks
 from ._setting import Setting
 from ._types import Array
 
-_DOMINANT = 8.0  # times the median absolute value at its separation
+_DOMINANT, _OVERWHELMING = 8.0, 24.0  # times the median absolute value at its separation
 
 
 @dataclass(frozen=True)
@@ -104,11 +104,9 @@ def _measure(peak: tuple[int, int], image: Array, frames: Frames, fwhm: float) -
         top = divmod(int(highest), image.shape[1])
     radius = separations(image.shape)
     ring = (np.abs(radius - radius[top]) <= fwhm / 2) & np.isfinite(frames.classical)
-    if (
-        top == start
-        and ring.any()
-        and classical[top] > _DOMINANT * np.median(np.abs(classical[ring]))
-    ):
+    # A speckle can be dominant too, so a summit far from the peak must be more than that.
+    factor = _DOMINANT if near(peak, fwhm)[top] else _OVERWHELMING
+    if top == start and ring.any() and classical[top] > factor * np.median(np.abs(classical[ring])):
         # Such a source saturates STIM, whose peak then lies on its flank or on a lobe.
         bright = classical if frames.same_units else processed
         return _Source(*_centroid(classical, top, fwhm), bright[near(top, fwhm / 2)].max(), peak)

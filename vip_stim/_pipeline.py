@@ -172,8 +172,8 @@ def build_pipeline(
     algorithm = as_algorithm(algo, options)
     # Options that VIP would apply after the subtraction are applied here.
     afterwards = {} if algorithm.function else algorithm.options
-    for key in afterwards.keys() & {"smooth", "weights"}:
-        raise ValueError(f"{key} acts on VIP's final frame, which is not used here; drop it")
+    if unused := sorted(afterwards.keys() & {"smooth", "weights"}):
+        raise ValueError(f"{unused[0]} acts on VIP's final frame, which is not used here; drop it")
     inherited = {key: afterwards[key] for key in ROT_OPTIONS if key in afterwards}
     rotation = Rotation.parse({**inherited, **rot_options})
     collapse = values.choice(afterwards.get("collapse", "mean"), "collapse", COLLAPSES)
