@@ -27,8 +27,19 @@ def test_the_fit_recovers_the_fields_behind_a_speckle(rng, i_c, i_s):
 
 
 def test_a_sample_wider_than_exponential_has_no_static_field(rng):
-    sample = rng.exponential(size=2000) ** 1.5
-    assert noise.fit_modified_rician(sample) == (0, pytest.approx(sample.mean()))
+    for sample in rng.exponential(size=(50, 2000)) ** 1.5:
+        assert noise.fit_modified_rician(sample) == (0, pytest.approx(sample.mean()))
+
+
+def test_the_fit_is_the_likeliest_on_both_sides_of_the_boundary(rng):
+    static = []
+    for sample in rng.exponential(size=(20, 300)):
+        fit, mean = noise.fit_modified_rician(sample), sample.mean()
+        laws = [fit, *((c * mean, (1 - c) * mean) for c in np.linspace(0, 0.6, 13))]
+        ours, *others = (noise.modified_rician(*law).logpdf(sample).sum() for law in laws)
+        assert ours > max(others) - 1e-6
+        static.append(fit.i_c > 0)
+    assert 0 < sum(static) < 20
 
 
 @pytest.mark.parametrize(("i_c", "i_s"), [(0, 1), (1, 2), (5, 1), (30, 1)])

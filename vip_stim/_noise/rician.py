@@ -8,6 +8,9 @@ from scipy import optimize, special, stats
 from .._inputs import values
 from .samples import as_sample
 
+# In log-likelihood a value: far above round-off, and far below what any sample can show.
+_LEAST_GAIN = 1e-10
+
 
 class RicianFit(NamedTuple):
     i_c: float
@@ -66,7 +69,9 @@ def fit_modified_rician(sample: Any) -> RicianFit:
         return float(log_s + np.mean((np.sqrt(scaled) - np.sqrt(c)) ** 2 / s - bessel))
 
     best = optimize.minimize_scalar(cost, bounds=(-40, 0), options={"xatol": 1e-9})
-    share = np.exp(best.x) if best.fun < cost(0) else 1.0
+    # The cost is flat at i_c = 0, where the search stops a hair short and round-off would pick
+    # the winner. A static field must earn its place.
+    share = np.exp(best.x) if cost(0) - best.fun > _LEAST_GAIN else 1.0
     return RicianFit(float(mean * (1 - share)), float(mean * share))
 
 
