@@ -11,7 +11,9 @@ from unittest import mock
 
 import numpy as np
 
-from vip_stim import _methods, _whitening, stim_detect
+from vip_stim import stim_detect
+from vip_stim._maps import methods as _methods
+from vip_stim._maps import whitening as _whitening
 
 from . import faint
 from .common import print_table, rate, timed

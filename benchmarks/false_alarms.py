@@ -8,9 +8,10 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from vip_stim import AngleWarning
-from vip_stim._calibration import calibrate
-from vip_stim._methods import METHODS
-from vip_stim._pipeline import Reduction, build_pipeline
+from vip_stim._jobs.options import Options
+from vip_stim._jobs.pipeline import Pipeline
+from vip_stim._maps.methods import METHODS
+from vip_stim._significance.calibration import MapPair, calibrate
 
 from .common import print_table, rate
 from .families import FAMILIES, sequence
@@ -21,14 +22,13 @@ FIRST_SEED = 10_000  # the tail's shape was chosen on seeds below 200
 def trial(family, seed):
     """`stim_detect`'s own steps, with the subtraction shared by all methods."""
     data = sequence(family, seed)
-    defaults = dict.fromkeys(("ncomp", "algo", "algo_dict", "mask"))
-    arguments = data.cube, data.angle_list, data.fwhm, data.psf_template, METHODS
+    arguments = data.cube, data.angle_list, data.fwhm, data.psf_template, Options(METHODS)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AngleWarning)  # little rotation is one of the families
-        pipeline = build_pipeline(*arguments, rot_options={}, **defaults)
-    reduction, setting, rows = Reduction(pipeline), pipeline.setting, []
+        pipeline = Pipeline.of(*arguments)
+    reduction, setting, rows = pipeline.reduce(), pipeline.setting, []
     for method in METHODS:
-        pair = reduction.pair(method)
+        pair = MapPair.of(reduction, pipeline.choices[method])
         found = calibrate(pair, setting.region, setting.fwhm, setting.angles, None)
         highest = np.nanmax(pair.direct[setting.region])
         rows.append((family, method, found.fap(highest), highest > found.threshold))

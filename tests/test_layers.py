@@ -1,32 +1,67 @@
-"""The layers are those in the diagram of docs/contributing.md."""
+"""Imports between the package's folders point down only, late and type-only ones included."""
 
 import ast
-import re
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
-PACKAGE = ROOT / "vip_stim"
-DIAGRAM = re.search(r"```text\n(.*?)```", (ROOT / "docs/contributing.md").read_text("utf-8"), re.S)[
-    1
+PACKAGE = Path(__file__).parents[1] / "vip_stim"
+LAYERS = [
+    "__main__",
+    "_cli",
+    "__init__",
+    "diagnostics",
+    "datasets",
+    "noise",
+    "_jobs",
+    "_outputs",
+    "_sources",
+    "_significance",
+    "_maps",
+    "_frames",
+    "_adapters",
+    "_kernels",
+    "_inputs",
+    "_base",
+    "_version",
 ]
-DEPTH = {
-    name.rstrip("/"): depth
-    for depth, layer in enumerate(DIAGRAM.split("│"))
-    for name in layer.split()[1:]
-}
-HANDS_OVER = {"_results", "_progress"}
-MODULES = [p for p in sorted(PACKAGE.rglob("*.py")) if p.parent != PACKAGE or p.stem[:2] != "__"]
+every_module = pytest.mark.parametrize(
+    "path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: str(path.relative_to(PACKAGE))
+)
 
 
-@pytest.mark.parametrize("path", MODULES, ids=lambda path: str(path.relative_to(PACKAGE)))
-def test_imports_point_down_and_only_adapters_call_vip(path):
-    parts = path.relative_to(PACKAGE).with_suffix("").parts
-    text = path.read_text("utf-8")
-    for node in ast.walk(ast.parse(text)):
-        leaves_its_folder = isinstance(node, ast.ImportFrom) and node.level == len(parts)
-        if leaves_its_folder and node.module and parts[0] not in HANDS_OVER:
-            assert DEPTH[node.module.split(".")[0]] >= DEPTH[parts[0]], node.module
-    assert "vip_hci" not in text or parts[0] == "_adapters"
-    assert DEPTH[parts[0]] == 0 or not re.search(r"\bprint\(|\bopen\(|import pyplot", text)
+def folder(path):
+    return path.relative_to(PACKAGE).with_suffix("").parts[0]
+
+
+def imports(path):
+    package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from ([*module.split("."), alias.name] for alias in node.names)
+
+
+@every_module
+def test_imports_point_down(path):
+    for top, *rest in imports(path):
+        if top == "vip_stim":
+            target = rest[0] if rest and rest[0] in LAYERS else "__init__"
+            assert LAYERS.index(target) >= LAYERS.index(folder(path)), rest
+
+
+@every_module
+def test_each_folder_keeps_to_its_job(path):
+    text, packages = path.read_text("utf-8"), {name[0] for name in imports(path)}
+    assert folder(path) in LAYERS
+    if folder(path) != "_adapters":
+        assert "vip_hci" not in packages
+        assert "vip.load" not in text
+    if folder(path) == "_kernels":
+        assert packages <= {"numpy", "scipy", "collections", "functools", "typing"}
+    if LAYERS.index(folder(path)) > LAYERS.index("_outputs"):
+        assert "print(" not in text
+        assert "matplotlib" not in packages

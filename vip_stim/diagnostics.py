@@ -4,25 +4,28 @@ Each takes `stim_detect`'s ``cube``, ``angle_list`` and ``fwhm``, and as options
 ``algo_dict``, ``psf_template``, ``mask``, ``n_brightest``, ``nproc`` and rotation options.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
-from ._calibration import opposite_maximum
-from ._experiment import value_at
-from ._geometry import distances
+from ._base.geometry import distances
+from ._base.progress import advancing, reporting
 from ._inputs import values
 from ._inputs.cubes import Cube
-from ._methods import Method, method_named
-from ._noise.samples import LAWS, ccdf, qq_fit
-from ._noise.temporal import correlation_length
-from ._pipeline import Pipeline, Reduction, build_pipeline
-from ._progress import advancing, reporting
-from ._results import Plottable
-from ._trajectories import DIRECT
+from ._jobs.experiment import value_at
+from ._jobs.options import Options
+from ._jobs.pipeline import Pipeline
+from ._jobs.results import Plottable
+from ._maps.methods import Choice, Method, label, method_named
+from ._maps.trajectories import DIRECT
+from ._outputs.plots import diagnostics as plots
+from ._significance.calibration import MapPair, opposite_maximum
+from .noise._samples import LAWS, ccdf, qq_fit
+from .noise._temporal import correlation_length
 
 __all__ = ["Diagnostic", "correlation_by_ncomp", "detectability_by_ncomp", "map_ccdfs", "qq_panels"]
 
@@ -35,10 +38,14 @@ class Diagnostic(Plottable):
 
     table: pd.DataFrame
     method: str
-    _kind: str  # type: ignore[misc]
+    _drawing: Callable[[Figure, pd.DataFrame, str], None]
+
+    def _draw(self, figure: Figure) -> None:
+        self._drawing(figure, self.table, label(self.method))
 
     def __repr__(self) -> str:
-        return f"Diagnostic({self._kind}: {len(self.table)} rows of {', '.join(self.table)})"
+        kind = self._drawing.__name__
+        return f"Diagnostic({kind}: {len(self.table)} rows of {', '.join(self.table)})"
 
 
 def qq_panels(
@@ -62,7 +69,9 @@ def qq_panels(
     )
     setting = pipeline.setting
     with reporting(verbose):
-        frame = Reduction(pipeline.with_opposite_angles(), DIRECT).frame("stim")
+        frame = (
+            pipeline.with_opposite_angles().reduce(DIRECT).frame(pipeline.choices["stim"].ncomps)
+        )
     frame[~setting.region] = np.nan
     tables = []
     for dist in LAWS:
@@ -70,7 +79,7 @@ def qq_panels(
         fitted = fit.loc + fit.scale * fit.theoretical
         columns = {"theoretical": fit.theoretical, "observed": fit.observed, "fitted": fitted}
         tables.append(pd.DataFrame({"dist": dist, **columns, "r2": fit.r2}))
-    return Diagnostic(pd.concat(tables, ignore_index=True), "stim", "qq")
+    return Diagnostic(pd.concat(tables, ignore_index=True), "stim", plots.qq)
 
 
 def map_ccdfs(
@@ -89,12 +98,12 @@ def map_ccdfs(
     """
     pipeline = _pipeline(cube, angle_list, fwhm, method_named(method), ncomp, options)
     with reporting(verbose):
-        images = Reduction(pipeline).images(method)
+        images = pipeline.choices[method].images(pipeline.reduce())
     direct, opposite = (image[pipeline.setting.region] for image in images)
     table = ccdf(direct, np.linspace(0, np.nanmax([direct, opposite]), 400))
     table = table.rename(columns={"fraction": "direct"})
     return Diagnostic(
-        table.assign(opposite=ccdf(opposite, table["level"])["fraction"]), method, "ccdf"
+        table.assign(opposite=ccdf(opposite, table["level"])["fraction"]), method, plots.ccdf
     )
 
 
@@ -115,7 +124,7 @@ def correlation_by_ncomp(
     """
     threshold = values.probability(threshold, "threshold")
     pipeline = _pipeline(cube, angle_list, fwhm, _each_ncomp("stim"), ncomp, options)
-    reduction, setting, rows = Reduction(pipeline), pipeline.setting, []
+    reduction, setting, rows = pipeline.reduce(), pipeline.setting, []
     ncomps = pipeline.choices["stim"].ncomps
     with reporting(verbose):
         for n in advancing(ncomps, len(ncomps), "components"):
@@ -125,7 +134,7 @@ def correlation_by_ncomp(
             derotated[..., ~setting.region] = np.nan
             rows.append((n, correlation_length(derotated, threshold)))
     return Diagnostic(
-        pd.DataFrame(rows, columns=["ncomp", "correlation_length"]), "stim", "correlation"
+        pd.DataFrame(rows, columns=["ncomp", "correlation_length"]), "stim", plots.correlation
     )
 
 
@@ -154,15 +163,15 @@ def detectability_by_ncomp(
     away = distances(region.shape, x, y)
     if not region[away <= 1].any():
         raise ValueError(f"x={x:g}, y={y:g} is outside the field or inside the mask")
-    reduction, ncomps, rows = Reduction(pipeline), pipeline.choices[method].ncomps, []
+    reduction, (maker, ncomps), rows = pipeline.reduce(), pipeline.choices[method], []
     with reporting(verbose):
         for n in advancing(ncomps, len(ncomps), "components"):
-            pair = reduction.pair(method, (n,))
+            pair = MapPair.of(reduction, Choice(maker, (n,)))
             other = np.fmax.reduce(pair.direct[region & (away > 2 * width)], initial=np.nan)
             source = value_at(pair.direct, region, x, y, width)
             rows.append((n, source, other, opposite_maximum(pair, region)))
     columns = ["ncomp", "source", "highest_other", "opposite_max"]
-    return Diagnostic(pd.DataFrame(rows, columns=columns), method, "detectability")
+    return Diagnostic(pd.DataFrame(rows, columns=columns), method, plots.detectability)
 
 
 def _each_ncomp(name: str) -> dict[str, Method]:
@@ -179,13 +188,11 @@ def _pipeline(
     options: Mapping[str, Any],
 ) -> Pipeline:
     rest = dict(options)
-    named = {
-        key: rest.pop(key, None)
-        for key in ("psf_template", "algo", "algo_dict", "mask", "n_brightest")
-    }
-    pipeline = build_pipeline(
-        cube, angle_list, fwhm, methods=methods, ncomp=ncomp, rot_options=rest, **named
-    )
-    if not pipeline.algorithm.takes_ncomp and any(m.ncomps == _NCOMPS for m in methods.values()):
-        raise ValueError(f"{pipeline.algorithm.name} takes no ncomp to vary")
+    psf = rest.pop("psf_template", None)
+    shared = [rest.pop(key, None) for key in ("algo", "algo_dict", "mask", "n_brightest")]
+    pipeline = Pipeline.of(cube, angle_list, fwhm, psf, Options(methods, ncomp, *shared, **rest))
+    if not pipeline.observation.algorithm.takes_ncomp and any(
+        m.ncomps == _NCOMPS for m in methods.values()
+    ):
+        raise ValueError(f"{pipeline.observation.algorithm.name} takes no ncomp to vary")
     return pipeline

@@ -1,1 +1,1 @@
-"""The only code that calls ``vip_hci``, and the shortcuts that tests hold equal to it."""
+"""One short function for each call to VIP, and the only code that imports it."""

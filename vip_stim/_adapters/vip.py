@@ -1,4 +1,4 @@
-"""Importing VIP, and steering round its faults."""
+"""Importing VIP, and a fault that several of its functions share."""
 
 import importlib
 import warnings
@@ -7,7 +7,7 @@ from types import ModuleType
 
 import numpy as np
 
-from .._types import Array
+from .._base.types import Array
 
 
 @cache

@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .._warnings import StimWarning
+from .._base.warnings import StimWarning
 from .parser import UsageError, parse
 
 

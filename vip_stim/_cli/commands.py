@@ -8,16 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from .. import completeness_stim, roc_stim, stim_detect
+from .. import (
+    CompletenessResult,
+    DetectionResult,
+    ROCResult,
+    completeness_stim,
+    roc_stim,
+    stim_detect,
+)
 from .._inputs.psfs import as_images, fit_core
-from .._io.readers import read_angles, read_array
-from .._io.writers import check_folder
-from .._results import Result
+from .._inputs.readers import read_angles, read_array
+from .._jobs.results import Result
+from .._outputs.atomic import check_writable
 from ..datasets import simulate_adi
 
 # Separation in pixels, theta and flux.
 _DEMO_COMPANIONS = ((20, 40, 700), (30, 170, 200), (41, 290, 110))
 _JOBS: dict[str, Any] = {"detect": stim_detect, "roc": roc_stim, "completeness": completeness_stim}
+_RESULTS: dict[str, type[Result]] = {"roc": ROCResult, "completeness": CompletenessResult}
 
 
 def run(arguments: Namespace) -> None:
@@ -25,7 +33,7 @@ def run(arguments: Namespace) -> None:
     options = dict(vars(arguments))
     command, folder, overwrite = (options.pop(key) for key in ("command", "out", "overwrite"))
     options["verbose"] = not options.pop("quiet")
-    check_folder("detection" if command in ("demo", "detect") else command, folder, overwrite)
+    check_writable(folder, _RESULTS.get(command, DetectionResult)._files, overwrite)
     result = _demo(**options) if command == "demo" else _JOBS[command](**_with_files(**options))
     paths = result.write(folder, overwrite=overwrite)
     if options["verbose"]:

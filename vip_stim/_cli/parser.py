@@ -2,16 +2,18 @@
 
 import argparse
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .._version import __version__
 
 _METHODS = "stim, stim-median, snr, whitened or slimask"
 _NUMBER_LISTS = ("--fwhm", "--ncomp", "--rad-dists", "--flevel", "--starphot")
 _NUMBER = re.compile(r"[+-]?[\d.]+(e[+-]?\d+)?", re.IGNORECASE)
+_FLOATS: dict[str, Any] = {"type": float, "nargs": "+"}
+Add = Callable[..., None]
 
 
 class UsageError(Exception):
@@ -38,141 +40,76 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="vip-stim",
-        description="Find companions in an ADI sequence with STIM detection maps.",
-        allow_abbrev=False,
-    )
+    about = "Find companions in an ADI sequence with STIM detection maps."
+    parser = _Parser(prog="vip-stim", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"vip-stim {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
+    def command(name: str, summary: str, *groups: Callable[[Add], None]) -> Add:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        sub.add_argument(
-            "--out", type=Path, required=True, metavar="DIR", help="folder for the results"
-        )
-        sub.add_argument("--overwrite", action="store_true", help="replace earlier results there")
-        sub.add_argument("--quiet", action="store_true", help="print only warnings and errors")
-        return sub
 
-    demo = command("demo", "find three companions in a simulated sequence")
-    _threshold(demo)
-    demo.add_argument("--seed", type=int, default=0, help="of the simulation (default 0)")
+        def add(flags: str, text: str, **options: Any) -> None:
+            """`flags` are the spellings, then what stands for the value: ``--seed N``."""
+            *names, last = flags.split()
+            options |= {"metavar": last} if names else {}
+            sub.add_argument(*(names or [last]), help=text, **options)
 
-    detect = command("detect", "list the candidates in a cube, with maps and a figure")
-    _data(detect)
-    _threshold(detect)
+        add("--out DIR", "folder for the results", type=Path, required=True)
+        add("--overwrite", "replace earlier results there", action="store_true")
+        add("--quiet", "print only warnings and errors", action="store_true")
+        for group in groups:
+            group(add)
+        return add
 
-    roc = command("roc", "compare methods on injected companions")
-    _data(roc)
-    _injections(roc, "separation in pixels, or the two ends of a range")
-    roc.add_argument(
-        "--flevel",
-        type=float,
-        nargs="+",
-        required=True,
-        metavar="F",
-        help="flux in a one-FWHM aperture (contrast with --starphot), or the two ends of a range",
-    )
-    roc.add_argument(
-        "--methods",
-        "--method",
-        nargs="+",
-        default=["stim", "snr"],
-        metavar="NAME",
-        help=f"any of {_METHODS} (default stim snr)",
-    )
-    roc.add_argument(
-        "--opposite-angles",
-        action=argparse.BooleanOptionalAction,
-        default=True,
-        help="negate the angles, which smears real sources (done by default)",
-    )
+    add = command("demo", "find three companions in a simulated sequence", _threshold)
+    add("--seed N", "of the simulation (default 0)", type=int, default=0)
 
-    limits = command("completeness", "measure detection limits by injection")
-    _data(limits)
-    _threshold(limits)
-    _injections(limits, "separations in pixels")
-    limits.add_argument(
-        "--completeness",
-        type=float,
-        default=0.95,
-        metavar="C",
-        help="fraction to detect (default 0.95)",
-    )
-    for sub in (detect, limits):
-        sub.add_argument("--plsc", type=float, metavar="P", help="arcseconds a pixel")
+    add = command("detect", "list a cube's candidates, with maps and a figure", _data, _threshold)
+    add("--plsc P", "arcseconds a pixel", type=float)
+
+    add = command("roc", "compare methods on injected companions", _data, _injections)
+    add("--rad-dists R", "separation in pixels, or a range's two ends", required=True, **_FLOATS)
+    text = "flux in a one-FWHM aperture (contrast with --starphot), or a range's two ends"
+    add("--flevel F", text, required=True, **_FLOATS)
+    text = f"any of {_METHODS} (default stim snr)"
+    add("--methods --method NAME", text, nargs="+", default=["stim", "snr"])
+    text = "negate the angles, which smears real sources (done by default)"
+    add("--opposite-angles", text, action=argparse.BooleanOptionalAction, default=True)
+
+    add = command("completeness", "measure detection limits", _data, _threshold, _injections)
+    add("--rad-dists R", "separations in pixels", required=True, **_FLOATS)
+    add("--completeness C", "fraction to detect (default 0.95)", type=float, default=0.95)
+    add("--plsc P", "arcseconds a pixel", type=float)
     return parser
 
 
-def _data(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "cube",
-        type=Path,
-        metavar="CUBE",
-        help="FITS or .npy: (time, y, x) or (channel, time, y, x)",
-    )
-    add("angles", type=Path, metavar="ANGLES", help="FITS, .npy, text or CSV: degrees, one a frame")
-    add("--column", metavar="NAME", help="the angles' column, by name or by number from 1")
-    add("--fwhm", type=float, nargs="+", metavar="F", help="PSF width in pixels, or one a channel")
-    add(
-        "--psf", type=Path, metavar="FILE", help="off-axis PSF; without --fwhm, its width is fitted"
-    )
-    add("--algo", metavar="NAME", help="VIP's subtraction, such as median_sub (default pca)")
-    add(
-        "--ncomp",
-        type=number,
-        nargs="+",
-        metavar="N",
-        help="principal components (default 10; whitened and slimask combine several)",
-    )
-    add(
-        "--mask",
-        metavar="R|FILE",
-        help="inner radius in pixels (default one FWHM), or an image, nonzero where to search",
-    )
-    add("--n-brightest", type=int, metavar="N", help="pixels of each map that slimask counts")
-    add("--nproc", type=int, default=1, metavar="N", help="threads or processes (default 1)")
+def _data(add: Add) -> None:
+    add("cube CUBE", "FITS or .npy: (time, y, x) or (channel, time, y, x)", type=Path)
+    add("angles ANGLES", "FITS, .npy, text or CSV: degrees, one a frame", type=Path)
+    add("--column NAME", "the angles' column, by name or by number from 1")
+    add("--fwhm F", "PSF width in pixels, or one a channel", **_FLOATS)
+    add("--psf FILE", "off-axis PSF; without --fwhm, its width is fitted", type=Path)
+    add("--algo NAME", "VIP's subtraction, such as median_sub (default pca)")
+    text = "principal components (default 10; whitened and slimask combine several)"
+    add("--ncomp N", text, type=number, nargs="+")
+    text = "inner radius in pixels (default one FWHM), or an image, nonzero where to search"
+    add("--mask R|FILE", text)
+    add("--n-brightest N", "pixels of each map that slimask counts", type=int)
+    add("--nproc N", "threads or processes (default 1)", type=int, default=1)
 
 
-def _threshold(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--method", default="stim", metavar="NAME", help=f"{_METHODS} (default stim)"
-    )
-    parser.add_argument(
-        "--fap",
-        type=probability,
-        default=0.01,
-        metavar="P",
-        help="chance of any false candidate (default 0.01); 'none' for the paper's rule",
-    )
+def _threshold(add: Add) -> None:
+    add("--method NAME", f"{_METHODS} (default stim)", default="stim")
+    text = "chance of any false candidate (default 0.01); 'none' for the paper's rule"
+    add("--fap P", text, type=probability, default=0.01)
 
 
-def _injections(parser: argparse.ArgumentParser, separations: str) -> None:
-    add = parser.add_argument
-    add("--rad-dists", type=float, nargs="+", required=True, metavar="R", help=separations)
-    add(
-        "--n-injections",
-        type=int,
-        default=100,
-        metavar="N",
-        help="companions to inject (default 100)",
-    )
-    add(
-        "--starphot",
-        type=float,
-        nargs="+",
-        metavar="F",
-        help="the star's flux in a one-FWHM aperture",
-    )
-    add(
-        "--transmission",
-        type=Path,
-        metavar="FILE",
-        help="FITS or .npy of two rows: separations in pixels, and the coronagraph's throughput",
-    )
-    add("--seed", type=int, help="repeats a run; the .json file records the one used")
+def _injections(add: Add) -> None:
+    add("--n-injections N", "companions to inject (default 100)", type=int, default=100)
+    add("--starphot F", "the star's flux in a one-FWHM aperture", **_FLOATS)
+    text = "FITS or .npy of two rows: separations in pixels, and the coronagraph's throughput"
+    add("--transmission FILE", text, type=Path)
+    add("--seed N", "repeats a run; the .json file records the one used", type=int)
 
 
 def number(text: str) -> int | float:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from .._geometry import SIGMA_PER_FWHM, centred, separations, to_odd_square
-from .._types import Array
+from .._base.geometry import SIGMA_PER_FWHM, centred, separations, to_odd_square
+from .._base.types import Array
 from . import values
 
 # A template this near to centred, or normalised in an aperture this near to the fitted FWHM,

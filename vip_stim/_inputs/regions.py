@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._geometry import Shape, field, field_radius, separations
-from .._types import Array
+from .._base.geometry import Shape, field, field_radius, separations
+from .._base.types import Array
 from . import values
 
 

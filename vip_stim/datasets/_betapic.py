@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._geometry import to_polar
-from .._io.readers import read_array
+from .._base.geometry import to_polar
+from .._inputs.readers import read_array
 from ._dataset import ADISequence
 
 _SOURCE = "https://raw.githubusercontent.com/carlos-gg/exoimaging_challenge_extras"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from .._types import Array
+from .._base.types import Array
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._geometry import field_radius, offsets, separations, to_xy
+from .._base.geometry import field_radius, offsets, separations, to_xy
+from .._base.types import Array
 from .._inputs import limits, values
 from .._inputs.psfs import as_psf
 from .._inputs.regions import as_fwhm
-from .._types import Array
 from ._dataset import ADISequence
 
 _AIRY_FWHM = 1.029  # in λ/D

@@ -1,0 +1,1 @@
+"""What every stage shares: geometry, warnings, progress, threads, workers and types."""

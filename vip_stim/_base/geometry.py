@@ -1,0 +1,84 @@
+"""VIP's pixel conventions: the star is at (ny // 2, nx // 2), theta turns from +x to +y."""
+
+import numpy as np
+from scipy import ndimage
+
+from .types import Array
+
+Shape = tuple[int, ...]
+SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
+
+
+def offsets(shape: Shape) -> tuple[Array, Array]:
+    """Each pixel's (dy, dx) from the star, as a column and a row."""
+    ny, nx = shape[-2:]
+    return np.arange(ny)[:, None] - ny // 2, np.arange(nx)[None, :] - nx // 2
+
+
+def separations(shape: Shape) -> Array:
+    return np.hypot(*offsets(shape))
+
+
+def distances(shape: Shape, x: float, y: float) -> Array:
+    ny, nx = shape[-2:]
+    return np.hypot(np.arange(ny)[:, None] - y, np.arange(nx)[None, :] - x)
+
+
+def field_radius(shape: Shape) -> int:
+    """Radius of the sky that stays in the frame as it turns, rounded as VIP does."""
+    return round(min(shape[-2:]) / 2)
+
+
+def field(shape: Shape) -> Array:
+    return separations(shape) < field_radius(shape)
+
+
+def radial_mean(image: Array, where: Array, width: float) -> Array:
+    """At each pixel, the mean of ``image[where]`` near that separation; NaN if there is none.
+
+    Rings are averaged with a Gaussian whose FWHM is `width` pixels.
+    """
+    radius = separations(image.shape)
+    rings, size = np.rint(radius[where]).astype(int), int(radius.max()) + 2
+    total, count = (
+        ndimage.gaussian_filter1d(np.bincount(rings, weights, size), width * SIGMA_PER_FWHM)
+        for weights in (image[where].astype(float), np.ones(len(rings)))
+    )
+    profile = np.divide(total, count, out=np.full(size, np.nan), where=count > 0)
+    return np.interp(radius, np.arange(size), profile)
+
+
+def to_xy(shape: Shape, radius: float | Array, theta: float | Array) -> tuple[Array, Array]:
+    angle = np.deg2rad(theta)
+    return shape[-1] // 2 + radius * np.cos(angle), shape[-2] // 2 + radius * np.sin(angle)
+
+
+def to_polar(shape: Shape, x: float | Array, y: float | Array) -> tuple[Array, Array]:
+    dx, dy = x - shape[-1] // 2, y - shape[-2] // 2
+    return np.hypot(dx, dy), np.rad2deg(np.arctan2(dy, dx)) % 360
+
+
+def distances_to_arc(shape: Shape, x: float, y: float, start: float, stop: float) -> Array:
+    """Distance to the arc that (x, y) sweeps when turned from `start` to `stop` degrees."""
+    radius, theta = to_polar(shape, x, y)
+    dy, dx = offsets(shape)
+    r = np.hypot(dy, dx)
+    from_middle = (np.rad2deg(np.arctan2(dy, dx)) - theta - (start + stop) / 2 + 180) % 360 - 180
+    beyond = np.deg2rad(np.maximum(np.abs(from_middle) - abs(stop - start) / 2, 0))
+    return np.sqrt((r - radius) ** 2 + 2 * r * radius * (1 - np.cos(beyond)))
+
+
+def centred(shape: Shape, inner: Shape) -> tuple[slice, slice]:
+    """Where a frame of shape `inner` lies in a larger one that shares its star."""
+    y0, x0 = shape[-2] // 2 - inner[-2] // 2, shape[-1] // 2 - inner[-1] // 2
+    return slice(y0, y0 + inner[-2]), slice(x0, x0 + inner[-1])
+
+
+def to_odd_square(frames: Array) -> Array:
+    """Pad with zeros until the star is the middle pixel of a square."""
+    side = max(frames.shape[-2:]) | 1
+    if frames.shape[-2:] == (side, side):
+        return frames
+    square = np.zeros((*frames.shape[:-2], side, side), frames.dtype)
+    square[..., *centred(square.shape, frames.shape)] = frames
+    return square

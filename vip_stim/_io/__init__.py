@@ -1,1 +1,0 @@
-"""Reading the files that observers bring, and writing results."""

@@ -1,0 +1,199 @@
+"""From an observed cube to a list of candidates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._base.progress import reporting
+from .._base.types import Array
+from .._inputs import values
+from .._maps.methods import label, method_named
+from .._outputs import files, summaries
+from .._outputs.atomic import Writer
+from .._significance.calibration import MapPair, calibrate, warn_of_doubts
+from .._sources.candidates import find_candidates
+from .options import Options
+from .pipeline import Pipeline
+from .results import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class DetectionResult(Result):
+    """What `stim_detect` found. ``write`` saves stim.fits, candidates.csv and stim.png.
+
+    Attributes
+    ----------
+    candidates : DataFrame
+        One row a source, strongest first: ``x`` and ``y`` in pixels counted from 0,
+        ``separation`` in pixels, ``separation_arcsec`` if `plsc` was given, VIP's ``theta``
+        and the ``position_angle`` east of North in degrees, the map's ``value``, and ``fap``,
+        the probability that a planet-free map reaches that value.
+    side_lobes : DataFrame
+        The other peaks above the threshold, which are faint enough and near enough to be the
+        rings or ghosts of a brighter source.
+    detection_map, inverse_map : ndarray
+        The map and its opposite-angles twin, 0 where they lack data.
+    threshold : float
+    frame : ndarray
+        The processed frame: the mean of the derotated residuals.
+    region : ndarray
+        True at the pixels that were searched.
+    method : str
+    fap : float or None
+        The threshold's false-alarm probability; None for the paper's rule.
+    parameters : dict
+        The settings that gave this result.
+    """
+
+    _files = ("stim.fits", "candidates.csv", "stim.png")
+
+    candidates: pd.DataFrame
+    side_lobes: pd.DataFrame
+    detection_map: Array
+    inverse_map: Array
+    threshold: float
+    frame: Array
+    region: Array
+    method: str
+    fap: float | None
+    parameters: dict[str, Any]
+
+    def _draw(self, figure: "Figure") -> None:
+        from .._outputs.plots.detection import Images, draw
+
+        images = Images(self.detection_map, self.inverse_map, self.frame, self.region)
+        draw(figure, images, self.candidates, self.threshold, label(self.method), self.parameters)
+
+    def _summary(self) -> str:
+        return summaries.detection(
+            self.candidates, self.side_lobes, self.threshold, self.parameters
+        )
+
+    def _writers(self) -> list[Writer]:
+        images = {
+            "DETECTION": self.detection_map,
+            "INVERSE": self.inverse_map,
+            "FRAME": self.frame,
+            "REGION": self.region.astype(np.uint8),
+        }
+        tables = {"CANDIDATES": self.candidates, "SIDE_LOBES": self.side_lobes}
+        return [
+            partial(files.write_fits, images, tables, self.threshold, self.parameters),
+            partial(files.write_csv, self.candidates),
+        ]
+
+    def __repr__(self) -> str:
+        return (
+            f"DetectionResult({self.method!r}, {len(self.candidates)} candidate(s) above "
+            f"{self.threshold:.4g}, fap={self.fap})"
+        )
+
+
+def stim_detect(
+    cube: Any,
+    angle_list: Any,
+    fwhm: Any,
+    psf_template: Any = None,
+    *,
+    method: str = "stim",
+    ncomp: Any = None,
+    algo: Any = None,
+    algo_dict: Mapping[str, Any] | None = None,
+    fap: float | None = 0.01,
+    mask: Any = None,
+    plsc: Any = None,
+    n_brightest: int | None = None,
+    nproc: int | None = 1,
+    plot: bool = False,
+    verbose: bool = True,
+    **rot_options: Any,
+) -> DetectionResult:
+    """Subtract the starlight, make a detection map, set its threshold and list what passes.
+
+    Parameters
+    ----------
+    cube : array, (time, y, x) or (channel, time, y, x)
+        The observed frames, with the star at ``(ny // 2, nx // 2)``. They may have gaps.
+    angle_list : array
+        One derotation angle a frame, in degrees.
+    fwhm : float
+        The PSF's width in pixels, or one a channel.
+    psf_template : array, optional
+        The off-axis PSF, for ``method="whitened"``; by default a Gaussian.
+    method : {"stim", "stim-median", "snr", "whitened", "slimask"}
+        The map. ``"stim"`` is the paper's, and ``"whitened"`` goes deepest.
+    ncomp : int or sequence of int, optional
+        Principal components; 10 by default. ``"whitened"`` combines (1, 2, 4, 8) and
+        ``"slimask"`` range(5, 26, 2), or the values that you list; those defaults stop at
+        half the number of frames.
+    algo, algo_dict : optional
+        The subtraction and its options, as in `residual_cube`; by default VIP's ``pca``.
+    fap : float or None
+        The probability that a planet-free cube gives any candidate. None is the paper's
+        rule, the opposite map's highest value, for which that probability is one half. For
+        ``"slimask"`` it is an upper limit.
+    mask : float or 2-D array, optional
+        Where to search: outside this radius in pixels, or where the array is true. By default
+        outside one FWHM.
+    plsc : float, optional
+        Arcseconds a pixel.
+    n_brightest : int, optional
+        How many pixels of each map ``"slimask"`` counts; by default 5 resolution elements.
+    nproc : int
+        Threads.
+    plot, verbose : bool
+        Show the figure; print the candidates, and progress on long work.
+    **rot_options
+        As in `derotate`.
+
+    Returns
+    -------
+    DetectionResult
+
+    Examples
+    --------
+    >>> from vip_stim.datasets import simulate_adi
+    >>> data = simulate_adi(40, 61, companions=[(20, 90, 400)], seed=0)
+    >>> result = stim_detect(data.cube, data.angle_list, data.fwhm, ncomp=5, verbose=False)
+    >>> result.candidates[["x", "y"]].round()
+          x     y
+    0  30.0  50.0
+    """
+    fap, plsc = values.false_alarm_probability(fap), values.plate_scale(plsc)
+    options = Options(
+        method_named(method), ncomp, algo, algo_dict, mask, n_brightest, nproc=nproc, **rot_options
+    )
+    pipeline = Pipeline.of(cube, angle_list, fwhm, psf_template, options)
+    with reporting(verbose):
+        result = detect(pipeline, method, fap, plsc)
+    result._announce(plot, verbose)
+    return result
+
+
+def detect(
+    pipeline: Pipeline, method: str, fap: float | None, plsc: float | None
+) -> DetectionResult:
+    reduction, setting, choice = pipeline.reduce(), pipeline.setting, pipeline.choices[method]
+    pair, frame = MapPair.of(reduction, choice), reduction.frame(choice.ncomps)
+    calibration = calibrate(pair, setting.region, setting.fwhm, setting.angles, fap)
+    warn_of_doubts(pair, calibration, setting.region, setting.fwhm, setting.angles)
+    candidates, side_lobes = find_candidates(pair.direct, calibration, reduction, frame, plsc)
+    return DetectionResult(
+        candidates=candidates,
+        side_lobes=side_lobes,
+        detection_map=np.nan_to_num(pair.direct),
+        inverse_map=np.nan_to_num(pair.opposite),
+        threshold=calibration.threshold,
+        frame=np.nan_to_num(frame),
+        region=setting.region & np.isfinite(pair.direct),
+        method=method,
+        fap=fap,
+        parameters={"method": method, "fap": fap, "plsc": plsc, **pipeline.parameters(method)},
+    )

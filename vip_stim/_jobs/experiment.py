@@ -1,0 +1,118 @@
+"""A pipeline into which companions are injected, and the places where they may go."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base.geometry import distances, field_radius, to_xy
+from .._base.types import Array
+from .._frames.injection import add_companion, as_fluxes
+from .._inputs import values
+from .pipeline import Pipeline
+
+_AZIMUTHS = np.arange(0, 360, 0.25)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    pipeline: Pipeline
+    unit_flux: Array  # for a level of 1, by channel and frame: 1, or the star's flux
+    in_contrast: bool
+    transmission: Array | None
+    inner: float  # the least separation
+    allowed: Array | None  # the user's 2-D mask
+
+    @classmethod
+    def of(cls, pipeline: Pipeline, mask: Any, starphot: Any, transmission: Any) -> "Experiment":
+        observation = pipeline.observation
+        shape = (len(observation.cube), len(observation.live))
+        unit_flux = as_fluxes(1 if starphot is None else starphot, "starphot", shape)
+        if unit_flux.shape[1] > 1:
+            unit_flux = unit_flux[:, observation.live]
+        if unit_flux.min() <= 0:
+            raise ValueError(f"starphot must be positive, not {unit_flux.min():g}")
+        options, setting = observation.algorithm.options, pipeline.setting
+        is_array = np.ndim(mask) > 0
+        radius = (
+            0 if is_array else setting.fwhm if mask is None else values.number(mask, "mask", "pix")
+        )
+        inner = max(radius, options.get("mask_center_px") or 0, options.get("radius_int") or 0)
+        allowed = setting.region if is_array else None
+        table = _as_transmission(transmission)
+        return cls(pipeline, unit_flux, starphot is not None, table, inner, allowed)
+
+    def parameters(self, method: str | None = None) -> dict[str, Any]:
+        return {
+            "starphot": self.unit_flux.squeeze().tolist() if self.in_contrast else None,
+            "transmission": None if self.transmission is None else self.transmission.tolist(),
+            **self.pipeline.parameters(method),
+        }
+
+    def azimuths(self, radius: float) -> Array:
+        """The directions, finely spaced, in which a companion at `radius` would be searched."""
+        shape, fwhm = self.pipeline.setting.region.shape, self.pipeline.setting.fwhm
+        outer = field_radius(shape) - fwhm / 2
+        if radius > outer:
+            raise ValueError(
+                f"rad_dists of {radius:g} px is outside the field: a companion's core stays in "
+                f"these frames only up to {outer:g} px"
+            )
+        if self.transmission is not None:
+            first, last = self.transmission[0, [0, -1]]
+            if not first <= radius <= last:
+                raise ValueError(
+                    f"rad_dists of {radius:g} px is outside transmission, which runs from "
+                    f"{first:g} to {last:g} px; extend it"
+                )
+        azimuths = _AZIMUTHS
+        if self.allowed is not None:
+            x, y = np.rint(to_xy(shape, radius, azimuths)).astype(int)
+            azimuths = azimuths[self.allowed[y.clip(0, shape[-2] - 1), x.clip(0, shape[-1] - 1)]]
+        if radius < self.inner or not azimuths.size:
+            edge = f", which ends at {self.inner:g} px" if radius < self.inner else ""
+            raise ValueError(f"rad_dists of {radius:g} px is inside the mask{edge}")
+        return azimuths
+
+    def flux(self, radius: float, level: float) -> Array:
+        """What reaches the detector, by channel and frame."""
+        share = 1 if self.transmission is None else np.interp(radius, *self.transmission)
+        return level * share * self.unit_flux
+
+    def peak(self, radius: float, level: float) -> float:
+        """The companion's brightest pixel before any subtraction, in the cube's units."""
+        return float(self.flux(radius, level).mean() * self.pipeline.setting.psf.max())
+
+    def injected(self, radius: float, theta: float, level: float) -> Array:
+        cube, setting = np.array(self.pipeline.observation.cube), self.pipeline.setting
+        flux = self.flux(radius, level) / self.pipeline.observation.scale
+        add_companion(cube, setting.psf, setting.angles, flux, radius, theta)
+        return cube
+
+
+def value_at(image: Array, region: Array, x: float, y: float, fwhm: float) -> float:
+    """The highest searched pixel in the FWHM-wide aperture on a position; NaN if none has data."""
+    aperture = distances(image.shape, x, y) <= max(fwhm / 2, np.sqrt(0.5))
+    return float(np.fmax.reduce(image[aperture & region], initial=np.nan))
+
+
+def as_seed(seed: Any) -> int:
+    """An integer that repeats the run, also when none was given."""
+    if values.is_integer(seed):
+        return values.count(seed, "seed", least=0)
+    if seed is not None and not isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        raise TypeError(f"seed must be an integer or a numpy.random.Generator, not {seed!r}")
+    return int(np.random.default_rng(seed).integers(2**32))
+
+
+def _as_transmission(transmission: Any) -> Array | None:
+    if transmission is None:
+        return None
+    table = values.as_floats(transmission, "transmission")
+    is_table = table.ndim == 2 and len(table) == 2 and np.isfinite(table).all()
+    if not (is_table and (np.diff(table[0]) > 0).all() and (np.abs(table[1] - 0.5) <= 0.5).all()):
+        raise ValueError(
+            "transmission must have two rows: rising separations in pixels, and the "
+            "coronagraph's throughput there, from 0 to 1"
+        )
+    return table

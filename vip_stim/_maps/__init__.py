@@ -1,0 +1,1 @@
+"""From residuals to maps, and the table of methods."""

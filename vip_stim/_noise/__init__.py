@@ -1,1 +1,0 @@
-"""The code behind `vip_stim.noise`."""

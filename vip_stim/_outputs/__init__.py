@@ -1,0 +1,1 @@
+"""Figures, summaries and files, made from tables and arrays."""

@@ -1,0 +1,42 @@
+"""A set of files, written whole or not at all."""
+
+import os
+import tempfile
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+
+Writer = Callable[[Path], object]
+
+
+def check_writable(folder: Path, names: Collection[str], overwrite: bool) -> None:
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise NotADirectoryError(f"cannot write into {folder}: {nearest} is not a folder")
+    if not os.access(nearest, os.W_OK):
+        raise PermissionError(f"cannot write into {folder}: {nearest} is read-only")
+    for path in (folder / name for name in names):
+        if path.is_dir():
+            raise IsADirectoryError(f"cannot write {path}: it is a folder")
+        if os.path.lexists(path) and not overwrite:
+            raise FileExistsError(
+                f"{path} exists; choose another folder, or allow it to be replaced with "
+                "overwrite=True (--overwrite)"
+            )
+
+
+def write_all(folder: Path, writers: Mapping[str, Writer], overwrite: bool) -> list[Path]:
+    """Write each file beside its place, and move them in only when all are complete."""
+    check_writable(folder, writers, overwrite)
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        with tempfile.TemporaryDirectory(prefix=".writing-", dir=folder) as staging:
+            for name, writer in writers.items():
+                writer(Path(staging, name))
+            check_writable(folder, writers, overwrite)  # drawing takes a while
+            return [Path(staging, name).replace(folder / name) for name in writers]
+    except BaseException:
+        for path in created:
+            if not any(path.iterdir()):
+                path.rmdir()
+        raise

@@ -1,0 +1,57 @@
+"""What ``verbose=True`` prints."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+
+def rule(fap: float | None) -> str:
+    return "the paper's rule" if fap is None else f"false-alarm probability {fap:g}"
+
+
+def detection(
+    candidates: pd.DataFrame,
+    side_lobes: pd.DataFrame,
+    threshold: float,
+    settings: Mapping[str, Any],
+) -> str:
+    count, method, fap = len(candidates), settings["method"], settings["fap"]
+    lines = [
+        f"{count or 'No'} candidate{'s' * (count > 1)} above the {method} threshold of "
+        f"{threshold:.3g} ({rule(fap)})"
+    ]
+    if fap is None:
+        lines.append("Half of all planet-free maps pass that rule.")
+    if method == "slimask":
+        lines.append("For SLIMask, false-alarm probabilities are upper limits.")
+    if count:
+        lines.append(_text(candidates, ".2f", separation_arcsec=".3f", value=".3g", fap=".1e"))
+    if len(side_lobes):
+        lines.append(
+            f"{len(side_lobes)} more peak(s) are taken for side lobes of a brighter source."
+        )
+    return "\n".join(lines)
+
+
+def roc(curves: pd.DataFrame, settings: Mapping[str, Any]) -> str:
+    lines = [
+        f"True-positive rate at zero false positives, over {settings['n_injections']} injections:"
+    ]
+    for name, curve in curves.groupby("method", sort=False):
+        tpr, low, high = curve.loc[curve["mean_fp"] == 0, ["tpr", "tpr_low", "tpr_high"]].iloc[-1]
+        lines.append(f"  {name:<12} {tpr:4.0%}  (95% interval {low:.0%} to {high:.0%})")
+    return "\n".join(lines)
+
+
+def completeness(limits: pd.DataFrame, settings: Mapping[str, Any]) -> str:
+    return (
+        f"{100 * settings['completeness']:g}% completeness with {settings['method']} "
+        f"({rule(settings['fap'])}), and 95% intervals:\n"
+    ) + _text(limits, ".3g", separation=".1f", detected=".2f")
+
+
+def _text(table: pd.DataFrame, default: str, **formats: str) -> str:
+    numeric = table.select_dtypes("number")
+    formatters = {name: f"{{:{formats.get(name, default)}}}".format for name in numeric}
+    return table.to_string(index=False, formatters=formatters)

@@ -1,0 +1,1 @@
+"""From maps of noise to thresholds and false-alarm probabilities."""

@@ -1,0 +1,202 @@
+"""From the opposite-angles map to a threshold, and to each peak's false-alarm probability."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._base.geometry import distances, distances_to_arc, radial_mean, separations
+from .._base.types import Array
+from .._base.warnings import AngleWarning, CalibrationWarning, warn
+from .._kernels.gaps import derotate_flags
+from .._maps.methods import Choice
+from .._maps.reduction import Reduction
+from .peaks import local_peaks
+from .tail import SmallSampleTail, StudentTail, Tail, TailShape
+
+_PEAK_SPACING = 0.75  # FWHM
+_FITTED_PEAKS = 20
+_FEW_PEAKS = 10
+_LEAST_PEAKS = 4
+# A source this significant has its trail left out of the fit. A looser limit would give
+# noise peaks a second chance to pass.
+_TRAIL_FAP = 0.001
+_TRAIL_HALF_WIDTH = 1.5  # FWHM
+_WIDEST_TRAIL = 4.0
+_LEAST_SHARE = 0.6  # of the region, which must remain to stand for all of it
+_MOST_TRAILS = 10
+_MOST_WEIGHT = 3.0  # how many lost peaks one may stand for
+
+_REVERSED_FAP = 0.001
+_UNLIKE = 1.8  # noise alone gave at most 1.34 in 2,700 sequences
+
+
+class TooFewPeaksError(ValueError):
+    pass
+
+
+@dataclass(frozen=True)
+class MapPair:
+    """A map and its opposite-angles twin, NaN where they lack data."""
+
+    direct: Array
+    opposite: Array
+    tail_shape: TailShape = field(default_factory=StudentTail)
+    ceiling: "MapPair | None" = None  # maps that are nowhere lower, to fit the tail to
+
+    @classmethod
+    def of(cls, reduction: Reduction, choice: Choice) -> "MapPair":
+        method, observation = choice.method, reduction.observation
+        channels, frames = observation.cube.shape[:2]
+        n_samples = frames if observation.algorithm.mixes_channels else channels * frames
+        shapes: dict[str, TailShape] = {
+            "stim": StudentTail(),
+            "whitened": StudentTail(np.sqrt(n_samples)),  # STIM over its RMS, about 1 / √T
+            "snr": SmallSampleTail(reduction.setting.fwhm),
+        }
+        direct, opposite = choice.images(reduction)
+        above = method.ceiling and method.ceiling(reduction, choice.ncomps)
+        return cls(
+            direct, opposite, shapes[method.tail], cls(above[0], above[1]) if above else None
+        )
+
+    def swapped(self) -> "MapPair":
+        ceiling = self.ceiling and self.ceiling.swapped()
+        return MapPair(self.opposite, self.direct, self.tail_shape, ceiling)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    threshold: float
+    tail: Tail | None  # None without a FWHM, or with too few peaks
+
+    def fap(self, height: float) -> float:
+        return np.nan if self.tail is None else self.tail.fap(height)
+
+
+def opposite_maximum(pair: MapPair, region: Array) -> float:
+    """The paper's threshold."""
+    known = region & np.isfinite(pair.opposite)
+    if not known.any():
+        raise ValueError("the search region holds no data: its pixels are missing or constant")
+    return float(pair.opposite[known].max())
+
+
+def calibrate(
+    pair: MapPair, region: Array, fwhm: float | None, angles: Array, fap: float | None
+) -> Calibration:
+    """The threshold for a false-alarm probability, or for None the paper's."""
+    highest = opposite_maximum(pair, region)
+    tail = None
+    if fwhm is not None:
+        tail = _fit_without_trails(pair, region, fwhm, angles)
+    if fap is None:
+        return Calibration(highest, tail)
+    if tail is None:
+        raise TooFewPeaksError(
+            "the search region has too few independent peaks in the opposite-angles map to "
+            "estimate a false-alarm probability; search a wider region, "
+            "or use the paper's rule, fap=None"
+        )
+    return Calibration(tail.threshold(fap), tail)
+
+
+def warn_of_doubts(
+    pair: MapPair, found: Calibration, region: Array, fwhm: float, angles: Array
+) -> None:
+    if found.tail is not None and found.tail.n_peaks < _FEW_PEAKS:
+        warn(
+            f"only {found.tail.n_peaks} independent peaks of the opposite-angles map support "
+            "the false-alarm probabilities, so they are rough; search a wider region",
+            CalibrationWarning,
+        )
+    twin = _twin_region(region, angles)
+    _warn_if_unlike(pair.ceiling or pair, region, twin)
+    _warn_if_reversed(pair, region, twin, fwhm, angles)
+
+
+def _warn_if_unlike(pair: MapPair, region: Array, twin: Array) -> None:
+    samples = [
+        np.abs(image[where]) for image, where in ((pair.direct, region), (pair.opposite, twin))
+    ]
+    if not all(np.isfinite(sample).any() for sample in samples):
+        return
+    direct, opposite = map(np.nanmedian, samples)
+    if direct > _UNLIKE * opposite > 0:
+        warn(
+            f"the whole map is {direct / opposite:.1f} times as noisy as the opposite-angles map, "
+            "so the threshold is too low. Were the residuals already derotated, or does "
+            "emission fill the field?",
+            CalibrationWarning,
+        )
+
+
+def _warn_if_reversed(
+    pair: MapPair, region: Array, twin: Array, fwhm: float, angles: Array
+) -> None:
+    direct = local_peaks(pair.direct, region, fwhm)
+    opposite = local_peaks(pair.opposite, twin, fwhm)
+    if not opposite.height.size or opposite.height[0] < 1.25 * direct.height.max(initial=0):
+        return
+    tail = _fit_without_trails(pair.swapped(), twin, fwhm, -angles)
+    if tail is not None and tail.fap(opposite.height[0]) < _REVERSED_FAP:
+        warn(
+            f"the opposite-angles map has a point source at x={opposite.x[0]}, y={opposite.y[0]} "
+            f"of {opposite.height[0]:.3g}, and the direct map nothing above "
+            f"{direct.height.max(initial=0):.3g}: the sign of angle_list is probably reversed",
+            AngleWarning,
+        )
+
+
+def _twin_region(region: Array, angles: Array) -> Array:
+    """The part of the opposite map that comes from the same detector pixels as `region`."""
+    radius = separations(region.shape)
+    if np.array_equal(np.isin(radius, radius[region]), region):  # rings are their own twins
+        return region
+    y0, x0 = np.array(region.shape) // 2
+    return derotate_flags(region[None], -2 * angles.mean(keepdims=True), x0, y0)[0]
+
+
+def _fit_without_trails(pair: MapPair, region: Array, fwhm: float, angles: Array) -> Tail | None:
+    """Fit the opposite map's peaks, less those on the trails of significant sources.
+
+    Opposite angles smear a source along an arc of twice the rotation. Each source is judged
+    without its own arc, since that could hide it.
+    """
+    shape, pair = pair.tail_shape, pair.ceiling or pair
+    sources = local_peaks(pair.direct, region, fwhm)
+    radius = separations(region.shape)
+    usable = _twin_region(region, angles) & np.isfinite(pair.opposite)
+    noise = local_peaks(shape(pair.opposite, radius), usable, _PEAK_SPACING * fwhm)
+    searched = region & np.isfinite(pair.direct)
+    everywhere = np.ones(region.shape, bool)
+    area = radial_mean(searched, everywhere, fwhm)
+
+    def fit(usable: Array) -> Tail | None:
+        peaks = noise.take(usable[noise.y, noise.x])
+        count = min(_FITTED_PEAKS, len(peaks.height) // 2)
+        if count < _LEAST_PEAKS or not searched.any() or peaks.height[0] == peaks.height[count]:
+            return None
+        x, y, height = peaks.take(slice(count + 1))
+        # The peaks that remain at a separation stand for those lost there.
+        weights = area[y, x] / radial_mean(usable, everywhere, fwhm)[y, x]
+        weights = np.clip(weights, 1 / _MOST_WEIGHT, _MOST_WEIGHT)
+        return Tail.fit(height, weights, shape, radius[searched])
+
+    tail = fit(usable)
+    sweep = -2 * angles.max(), -2 * angles.min()
+    for x, y, height in zip(*sources.take(slice(_MOST_TRAILS)), strict=True):
+        away = distances(region.shape, x, y) / fwhm
+        off_arc = distances_to_arc(region.shape, x, y, *sweep) / fwhm
+        without = fit(usable & (off_arc > _TRAIL_HALF_WIDTH))
+        if without is None or without.fap(height) > _TRAIL_FAP:
+            break
+        tail, usable = without, usable & (off_arc > _TRAIL_HALF_WIDTH)
+        for width in np.arange(_TRAIL_HALF_WIDTH, _WIDEST_TRAIL, 0.5) + 0.5:
+            # The rings of a very bright source leave trails too.
+            lit = (pair.direct > tail.threshold(_TRAIL_FAP)) & (away < _WIDEST_TRAIL)
+            smaller = usable & (off_arc > width)
+            is_covered = away[lit].max(initial=0) < width - 1
+            if is_covered or smaller.sum() < _LEAST_SHARE * searched.sum():
+                break
+            tail, usable = fit(smaller) or tail, smaller
+    return tail
