@@ -15,7 +15,6 @@ from matplotlib.figure import Figure
 from ._base.geometry import distances
 from ._base.progress import advancing, reporting
 from ._inputs import values
-from ._inputs.cubes import Cube
 from ._jobs.experiment import value_at
 from ._jobs.options import Options
 from ._jobs.pipeline import Pipeline
@@ -129,7 +128,7 @@ def correlation_by_ncomp(
     with reporting(verbose):
         for n in advancing(ncomps, len(ncomps), "components"):
             derotated = setting.rotation.whole(
-                Cube(reduction.residuals(n, 1)), setting.angles, constant_is_gap=True
+                reduction.residuals(n, 1), setting.angles, constant_is_gap=True
             )
             derotated[..., ~setting.region] = np.nan
             rows.append((n, correlation_length(derotated, threshold)))

@@ -12,7 +12,7 @@ from .subtraction import for_cube, for_frames, working_scale
 
 @dataclass(frozen=True)
 class Observation:
-    cube: Array  # a float32 copy, divided by `scale`
+    cube: Cube  # in float32, divided by `scale`
     scale: float
     live: Array  # which of the frames given it holds: those that are not all NaN
     constant: Array  # (channel, y, x): pixels that never change, such as a saturated core
@@ -27,4 +27,4 @@ class Observation:
         clean, live = frames.load(np.float32, scale), frames.survey.live_frames.any(axis=0)
         if not live.all():
             clean, algorithm = clean[:, live], for_frames(algorithm, live)
-        return cls(clean, scale, np.asarray(live), frames.survey.constant, algorithm)
+        return cls(Cube(clean), scale, np.asarray(live), frames.survey.constant, algorithm)

@@ -26,7 +26,7 @@ class Experiment:
     @classmethod
     def of(cls, pipeline: Pipeline, mask: Any, starphot: Any, transmission: Any) -> "Experiment":
         observation = pipeline.observation
-        shape = (len(observation.cube), len(observation.live))
+        shape = (observation.cube.shape[0], len(observation.live))
         unit_flux = as_fluxes(1 if starphot is None else starphot, "starphot", shape)
         if unit_flux.shape[1] > 1:
             unit_flux = unit_flux[:, observation.live]
@@ -84,7 +84,7 @@ class Experiment:
         return float(self.flux(radius, level).mean() * self.pipeline.setting.psf.max())
 
     def injected(self, radius: float, theta: float, level: float) -> Array:
-        cube, setting = np.array(self.pipeline.observation.cube), self.pipeline.setting
+        cube, setting = self.pipeline.observation.cube.load(), self.pipeline.setting
         flux = self.flux(radius, level) / self.pipeline.observation.scale
         add_companion(cube, setting.psf, setting.angles, flux, radius, theta)
         return cube

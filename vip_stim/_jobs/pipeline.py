@@ -9,13 +9,13 @@ import numpy as np
 from .._base.geometry import separations
 from .._base.types import Array
 from .._frames.observation import Observation
-from .._frames.subtraction import bytes_needed
-from .._inputs import limits, values
+from .._inputs import values
 from .._inputs.cubes import Cube, as_cube
 from .._maps.methods import Choice
 from .._maps.reduction import Reduction
 from .._maps.setting import LEAST_FRAMES, Setting, as_setting
 from .._maps.trajectories import BOTH
+from .memory import check_memory
 from .options import Options
 
 
@@ -37,7 +37,7 @@ class Pipeline:
         repeated = fwhm if options.repeated_fwhm is None else options.repeated_fwhm
         if not np.allclose(values.finite(repeated, "fwhm", "pix").mean(), setting.fwhm):
             raise ValueError("algo_dict has a fwhm that differs from the argument; keep one")
-        _check_memory(frames, options, processes)
+        check_memory(frames, options, processes)
 
         n_frames = frames.require_frames(LEAST_FRAMES, setting.angles)
         observation, choices = Observation.of(frames, options.algorithm), options.choices(n_frames)
@@ -57,7 +57,9 @@ class Pipeline:
 
     def reduce(self, signs: Sequence[int] = BOTH, cube: Array | None = None) -> Reduction:
         """Start the observed cube, or another in its place, down the stages."""
-        observation = self.observation if cube is None else replace(self.observation, cube=cube)
+        observation = (
+            self.observation if cube is None else replace(self.observation, cube=Cube(cube))
+        )
         choices = self.choices.values()
         most = max(n if values.is_integer(n) else 0 for c in choices for n in c.ncomps)
         median = any(choice.method.needs_median for choice in choices)
@@ -86,12 +88,3 @@ class Pipeline:
             "n_frames": cube.shape[1],
             "rotation": float(np.ptp(self.setting.angles)),
         }
-
-
-def _check_memory(frames: Cube, options: Options, processes: int) -> None:
-    choices = options.choices(frames.shape[1]).values()
-    needed = max(bytes_needed(frames, options.algorithm, n) for c in choices for n in c.ncomps)
-    copies = max(choice.method.cube_copies for choice in choices) + (processes > 0)
-    needed = (needed + 4 * copies * frames.data.size) * max(processes, 1)
-    job = f"this reduction in {processes} processes" if processes > 1 else "this reduction"
-    limits.check_memory(needed, frames.shape, job)

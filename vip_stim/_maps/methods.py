@@ -78,7 +78,7 @@ def _slimask(source: Reduction, ncomps: Sequence[Any]) -> list[Array]:
 def _whitened(source: Reduction, ncomps: Sequence[Any]) -> list[Array]:
     images = []
     for group in source.sharing_residuals(BOTH):
-        cubes = (source.residuals(ncomp, group[0]) for ncomp in ncomps)
+        cubes = (source.residuals(ncomp, group[0]).load() for ncomp in ncomps)
         images += whitened_stims(cubes, source.setting, group)
     return levelled(images[0], images[1], source.setting.fwhm)[: len(source.signs)]
 

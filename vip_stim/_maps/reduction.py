@@ -31,16 +31,16 @@ class Reduction:
         self._subtractors: dict[int, Subtractor] = {}
         self._trajectories: dict[tuple[Any, int], Trajectories] = {}
 
-    def residuals(self, ncomp: Any, sign: int) -> Array:
-        """A new (channel, time, y, x) array, in the cube's units over the observation's scale."""
-        cube, algorithm = self.observation.cube, self.observation.algorithm
+    def residuals(self, ncomp: Any, sign: int) -> Cube:
+        """In the cube's units over the observation's scale."""
+        cube, algorithm = self.observation.cube.data, self.observation.algorithm
         sign = sign if algorithm.reads_the_sign else 1
         if sign not in self._subtractors:
             angles, widths = sign * self.setting.angles, self.setting.widths
             self._subtractors[sign] = Subtractor(cube, angles, algorithm, widths, self._most)
         found = self._subtractors[sign].residuals(ncomp)
         blank(found, self.observation.constant, np.nan)
-        return found
+        return Cube(found)
 
     def sharing_residuals(self, signs: Sequence[int]) -> list[Sequence[int]]:
         """The signs, grouped by the residuals that they derotate."""
@@ -51,7 +51,7 @@ class Reduction:
             setting = self.setting
             signs = next(group for group in self.sharing_residuals(self.signs) if sign in group)
             with blas_threads(setting.rotation.threads):
-                residuals = Cube(self.residuals(ncomp, sign))
+                residuals = self.residuals(ncomp, sign)
                 found = along_sky(residuals, setting.angles, signs, setting.rotation, self._median)
             self._trajectories.update({(ncomp, s): t for s, t in zip(signs, found, strict=True)})
         return self._trajectories[ncomp, sign]
@@ -63,7 +63,7 @@ class Reduction:
 
     def classical_frame(self) -> Array:
         """The processed frame after only each pixel's mean over time is subtracted."""
-        residuals = self.observation.cube.copy()
+        residuals = self.observation.cube.load()
         for channel in residuals:
             channel -= mean_over_time(channel).astype(channel.dtype)
         (found,) = along_sky(Cube(residuals), self.setting.angles, DIRECT, self.setting.rotation)

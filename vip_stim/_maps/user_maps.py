@@ -45,7 +45,7 @@ class _UserMap:
     def _map(self, source: Reduction, ncomp: Any, sign: int) -> Array:
         setting, parameters = source.setting, inspect.signature(self.function).parameters
         residuals, angles = (
-            source.residuals(ncomp, sign) * source.observation.scale,
+            source.residuals(ncomp, sign).load() * source.observation.scale,
             sign * setting.angles,
         )
         options = {"fwhm": setting.fwhm} if "fwhm" in parameters else {}
