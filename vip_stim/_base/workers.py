@@ -15,7 +15,8 @@ from joblib.parallel import get_active_backend
 
 from .progress import reporting
 
-Work, Tasks = Callable[..., Any], Sequence[tuple[Any, ...]]
+Work = Callable[..., Any]
+Tasks = Sequence[tuple[Any, ...]]
 Run = Callable[[Work, Tasks], Iterator[Any]]
 
 _MOST_LOSSES = 10  # in a row with no result between them; then the cluster is given up
@@ -87,7 +88,7 @@ class _Cluster:
         self.remote = None
 
     def _start(self, work: Work, tasks: Tasks) -> None:
-        import cloudpickle  # Dask's own dependency
+        import cloudpickle  # type: ignore[import-untyped]  # Dask installs it
 
         if self.remote is None:
             with warnings.catch_warnings():
