@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from photutils.aperture import CircularAperture
 from photutils.centroids import centroid_com
 
-from vip_stim import derotate, inject_companions
+from vip_stim import StimWarning, derotate, inject_companions
 
 
 def flux_at(image, x, y, fwhm=4):
@@ -77,3 +77,40 @@ def test_bad_injections_are_refused(empty, change, message):
     arguments = {"psf_template": empty.psf_template, "flevel": 1, "rad_dists": 10, **change}
     with pytest.raises(ValueError, match=message):
         inject_companions(empty.cube, angle_list=empty.angle_list, **arguments)
+
+
+@pytest.mark.parametrize("fwhm", ["fit", 3, 4, 4.35, 5.2, 9])
+def test_a_template_that_vip_normalised_injects_vips_flux(betapic, fwhm):
+    psf = vip("fm").normalize_psf(1e4 * betapic.psf_template, fwhm, size=19, verbose=False)
+    arguments = np.zeros((2, 61, 61)), psf, np.array([0.0, 30]), 100, 15
+    theirs = vip("fm").cube_inject_companions(*arguments)
+    assert inject_companions(*arguments).cube.sum() == pytest.approx(theirs.sum(), rel=1e-3)
+
+
+def test_a_template_that_may_be_normalised_draws_a_warning_with_the_fwhm(empty):
+    psf = vip("fm").normalize_psf(1e4 * empty.psf_template, np.pi, verbose=False)
+    arguments = np.zeros((2, 61, 61)), psf, np.array([0.0, 30]), 100, 15
+    with pytest.warns(StimWarning, match="FWHM of 3.14 px"):
+        inject_companions(*arguments)
+    theirs = vip("fm").cube_inject_companions(*arguments)
+    assert_allclose(inject_companions(*arguments, fwhm=np.pi).cube, theirs, atol=1e-6)
+
+
+@pytest.mark.parametrize("norm", [np.sum, np.max, lambda p: 1e-5, lambda p: 1e5])
+def test_templates_at_other_usual_scales_are_normalised_in_silence(empty, norm):
+    psf = empty.psf_template / norm(empty.psf_template)
+    cube, _ = inject_companions(np.zeros((1, 61, 61)), psf, [0], 100, 15)
+    assert flux_at(cube[0], 45, 30) == pytest.approx(100, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("channels", "flux", "axis"),
+    [(2, [1, 2, 3], 1), (2, [1, 2], 0), (3, [1, 2, 3], 0), (3, [[1, 2, 3]], 1)],
+)
+def test_fluxes_go_by_frame_or_by_channel(empty, channels, flux, axis):
+    arguments = np.zeros((channels, 3, 61, 61)), empty.psf_template, [0, 0, 0]
+    ratio = (
+        inject_companions(*arguments, flux, 15).cube
+        / inject_companions(*arguments, 1, 15).cube.max()
+    ).max(axis=(2, 3))
+    assert_allclose(ratio, np.broadcast_to(np.expand_dims(np.ravel(flux), 1 - axis), ratio.shape))

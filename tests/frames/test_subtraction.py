@@ -7,8 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from vip_stim import derotate, residual_cube
 
-# The remarks of VIP's own solvers.
-pytestmark = pytest.mark.filterwarnings("ignore:The multiplicative update|Maximum number of it")
+# The remarks of VIP's own solvers, and our count of what its NMF drops.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The multiplicative update|Maximum number of it|nmf.* leaves out"
+)
 QUICK = {"full_output": True, "verbose": False, "imlib": "skimage", "interpolation": "nearneig"}
 
 

@@ -1,6 +1,5 @@
 """VIP's speckle subtractions."""
 
-import dataclasses
 import io
 import sys
 import threading
@@ -35,10 +34,11 @@ def is_vips(algo: Any) -> bool:
     return module.startswith("vip_hci.") and found is algo
 
 
-def option_names(name: str) -> list[str]:
+def defaults(name: str) -> dict[str, Any]:
+    """Each option's default."""
     package, class_name, _ = ALGORITHMS[name]
     module = sys.modules[getattr(vip.load(package), name).__module__]
-    return [field.name for field in dataclasses.fields(getattr(module, class_name))]
+    return vars(getattr(module, class_name)())
 
 
 def residuals(name: str, cube: Array, angles: Array, options: Mapping[str, Any]) -> Array:
@@ -49,8 +49,16 @@ def residuals(name: str, cube: Array, angles: Array, options: Mapping[str, Any])
     package, _, place = ALGORITHMS[name]
     if name == "pca" and "source_xy" in options and "scale_list" not in options:
         place = 2
+    run, unset = getattr(vip.load(package), name), [k for k, v in options.items() if v is None]
+    # What VIP raises on options that it did not foresee names none of them.
+    obscure: tuple[type[Exception], ...] = (NameError, AttributeError, IndexError)
+    obscure += (TypeError, ValueError) if unset else ()
     with _one_at_a_time, redirect_stdout(io.StringIO()):  # some print whatever `verbose` says
-        output = getattr(vip.load(package), name)(
-            cube=cube.copy(), angle_list=angles, full_output=True, verbose=False, **options
-        )
+        try:
+            output = run(
+                cube=cube.copy(), angle_list=angles, full_output=True, verbose=False, **options
+            )
+        except obscure as error:
+            given = ", ".join([f"{key}=None" for key in unset] or options)
+            raise ValueError(f"VIP's {name} fails with the options {given}: {error}") from error
     return np.asarray(output[place], cube.dtype)

@@ -12,11 +12,10 @@ from .._adapters import subtraction as vip
 from .._base.geometry import centred
 from .._base.types import Array
 from .._inputs import values
+from . import vip_options
 from .derotation import FAST, ROT_OPTIONS
 
-_OURS_TO_SET = ("cube", "angle_list", "full_output", "verbose")
-# Options of `pca` that the shortcut applies, or that cannot change its residuals.
-_SHORTCUT = {"cube_ref", "mask_center_px", "fwhm", "collapse", "check_memory", *ROT_OPTIONS}
+CUBE_OPTIONS = ("cube_ref", "cube_sig")
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,7 @@ class Algorithm:
     takes_ncomp: bool
     takes_fwhm: bool
     own_ncomp: Any = None  # the default of a user's function, which comes before ours
+    unit: float = 1.0  # what the cubes that it gets were divided by
 
     @property
     def mixes_channels(self) -> bool:
@@ -50,41 +50,53 @@ class Algorithm:
         """Whether its residuals are known to be in the cube's units."""
         return self.function is None and "scaling" not in self.options
 
+    @property
+    def standardises(self) -> bool:
+        """Whether its residuals are known to be the same at any scale of the cube."""
+        return self.function is None and vip_options.standardises(self.options)
+
     def has_shortcut(self, ncomp: Any) -> bool:
-        plain = self.function is None and self.name == "pca" and self.options.keys() <= _SHORTCUT
-        return plain and values.is_integer(ncomp)
+        plain = self.function is None and self.options.keys() <= vip_options.SHORTCUT
+        return plain and self.name == "pca" and values.is_integer(ncomp)
 
     def check_ncomp(self, ncomp: Any, n_frames: int, n_channels: int) -> None:
         if not self.takes_ncomp or self.function is not None:
             return
-        if np.ndim(ncomp) and (self.name == "pca" or isinstance(ncomp, list)):
-            raise ValueError(
-                f"{self.name} with several ncomp ({ncomp}) yields no single cube of residuals; "
-                "give one value"
-            )
-        is_special = (
-            ncomp == "auto" and self.by_annulus if isinstance(ncomp, str) else 0 < np.min(ncomp) < 1
-        )
-        if np.ndim(ncomp) or is_special:
+        if self.name == "pca_annular" and "scale_list" in self.options:
+            if not (isinstance(ncomp, tuple) and len(ncomp) == 2 and ncomp[0] is not None):
+                raise ValueError(
+                    "pca_annular with scale_list takes ncomp=(across channels, across frames or "
+                    f"None), not {ncomp}"
+                )
             return
-        values.count(ncomp, "ncomp")
-        reference = self.options.get("cube_ref")
-        most = n_frames - 1 if reference is None else reference.shape[-3]
-        if reference is not None and (self.name != "pca" or "ref_strategy" in self.options):
-            most += n_frames - 1  # the library also holds the cube's own frames
-        if "scale_list" in self.options:
-            most = (most + 1) * n_channels - 1
-        if ncomp > most:
+        if isinstance(ncomp, str):
+            is_special = ncomp == "auto" and self.name == "pca_annular"
+        elif np.ndim(ncomp):
+            is_special = self.name in ("pca_annular", "ipca") and not isinstance(ncomp, list)
+            if not is_special:
+                raise ValueError(
+                    f"{self.name} with several ncomp ({ncomp}) yields no single cube of "
+                    "residuals; give one value"
+                )
+        else:
+            is_special = self.name in ("pca", "ipca") and 0 < ncomp < 1
+        if is_special:
+            return
+        most = vip_options.most_components(self.name, self.options, n_frames, n_channels)
+        if values.count(ncomp, f"{self.name}'s ncomp") > most:
+            reference = self.options.get("cube_ref")
             raise ValueError(
                 f"ncomp={ncomp} is too many for {n_frames} frames"
                 + ("" if reference is None else f" and {reference.shape[-3]} reference frames")
-                + f"; it can be at most {most}"
+                + f"; in VIP's {self.name} it can be at most {most}"
+                + (", with source_xy too" if "source_xy" in self.options else "")
             )
 
     def run(self, cube: Array, angles: Array, options: Mapping[str, Any]) -> Array:
         """Residuals before derotation. `cube` is finite; the algorithm gets a copy."""
         if self.function is None:
-            return _run_vip(self.name, cube, angles, dict(options))
+            options = vip_options.in_working_units(self.name, options, self.unit)
+            return _run_vip(self.name, cube, angles, options)
         result = self.function(cube.copy(), angles.copy(), **options)
         if not isinstance(result, np.ndarray) or result.shape not in (cube.shape, cube.shape[-3:]):
             found = getattr(result, "shape", type(result).__name__)
@@ -108,7 +120,8 @@ def as_algorithm(algo: Any, options: Mapping[str, Any]) -> Algorithm:
                 f"algo {name!r} is not supported; choose from {', '.join(vip.ALGORITHMS)}, or "
                 "pass your own function that returns residuals before derotation"
             )
-        return _vip_algorithm(name, options)
+        takes_ncomp = name not in ("median_sub", "xloci")
+        return Algorithm(name, None, vip_options.checked(name, options), takes_ncomp, True)
     if not callable(algo):
         raise TypeError(f"algo must be a function or the name of one of VIP's, not {algo!r}")
     name = getattr(algo, "__name__", type(algo).__name__)
@@ -123,31 +136,13 @@ def as_algorithm(algo: Any, options: Mapping[str, Any]) -> Algorithm:
     return Algorithm(name, algo, dict(options), takes_ncomp, takes_fwhm, own)
 
 
-def _vip_algorithm(name: str, given: Mapping[str, Any]) -> Algorithm:
-    if name != "pca" or not given.keys() <= _SHORTCUT:  # plain PCA does not import VIP at all
-        values.refuse_unknown(
-            given, [*dict.fromkeys([*vip.option_names(name), *ROT_OPTIONS])], name
-        )
-    options = {k: v for k, v in given.items() if v is not None and k not in _OURS_TO_SET}
-    if "scale_list" in options:
-        options["scale_list"] = values.finite(options["scale_list"], "scale_list")
-    if "batch" in options:
-        raise ValueError(f"{name} with `batch` keeps no residuals before derotation; drop `batch`")
-    adimsdi = getattr(options.get("adimsdi"), "value", options.get("adimsdi"))
-    if "scale_list" in options and name in ("pca", "ipca") and adimsdi == "double":
-        raise ValueError(
-            "double-pass mSDI returns no residuals before derotation; use adimsdi='single'"
-        )
-    if "scale_list" in options and name == "xloci" and adimsdi != "double":
-        raise ValueError("xloci with scale_list returns residuals only with adimsdi='double'")
-    return Algorithm(name, None, options, name not in ("median_sub", "xloci"), True)
-
-
 def _run_vip(name: str, cube: Array, angles: Array, options: dict[str, Any]) -> Array:
     ny, nx = cube.shape[-2:]
     needs_square = name == "ipca" or options.keys() & {"mask_center_px", "radius_int", "scale_list"}
     if ny != nx and needs_square:
         return _run_on_square(name, cube, angles, options)
+    if name == "ipca" and (first := _only_step(options)) is not None:
+        return _run_vip("pca", cube, angles, first)
     if name != "ipca" and "scale_list" not in options:
         # Nobody reads this derotation, so ask for the cheapest.
         options = {k: v for k, v in options.items() if k == "nproc" or k not in ROT_OPTIONS}
@@ -156,7 +151,27 @@ def _run_vip(name: str, cube: Array, angles: Array, options: dict[str, Any]) -> 
         del options["imlib"]
     if name.startswith("nmf"):
         options.setdefault("random_state", 0)
+    if name == "pca_annular" and options.get("tol", 0) > 1:
+        # VIP compares `tol` with 1 before it takes any component, so work in larger units.
+        unit = 1 if vip_options.standardises(options) else min(options["tol"], float(np.ptp(cube)))
+        options.update({k: options[k] / unit for k in options.keys() & CUBE_OPTIONS}, tol=1)
+        return vip.residuals(name, cube / unit, angles, options) * unit
     return vip.residuals(name, cube, angles, options)
+
+
+def _only_step(options: dict[str, Any]) -> dict[str, Any] | None:
+    """If `ipca` would take one step, after which VIP fails, the options of that step's `pca`."""
+    ncomp, mode = np.ravel(options["ncomp"])[0].item(), options.get("mode")
+    steps = [ncomp]
+    if mode == "Christiaens24":
+        steps = [*range(options.get("ncomp_start", 1), ncomp + 1, options.get("ncomp_step", 1))]
+    if mode not in (None, "Christiaens24") or len(steps) * options.get("nit", 1) != 1:
+        return None
+    first = {key: options[key] for key in options.keys() & vip.defaults("pca")}
+    is_pure_rdi = "mask_rdi" in options or options.get("strategy", "ADI") not in ("ADI", "ARDI")
+    if "cube_ref" in options and not is_pure_rdi:
+        first["ref_strategy"] = "ARDI"
+    return {**first, "ncomp": steps[0]}
 
 
 def _run_on_square(name: str, cube: Array, angles: Array, options: dict[str, Any]) -> Array:
@@ -165,6 +180,8 @@ def _run_on_square(name: str, cube: Array, angles: Array, options: dict[str, Any
     rows, columns = centred(cube.shape, (side, side))
 
     def crop(value: Any) -> Any:
+        if isinstance(value, tuple | list):  # mask_rdi may be a pair of images
+            return type(value)(map(crop, value))
         is_image = isinstance(value, np.ndarray) and value.shape[-2:] == cube.shape[-2:]
         return value[..., rows, columns] if is_image else value
 

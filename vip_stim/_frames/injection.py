@@ -47,7 +47,10 @@ def as_fluxes(fluxes: Any, name: str, shape: tuple[int, ...]) -> Array:
     table = tuple(n for n in np.shape(fluxes) if n != 1)
     if len(table) > 1 and table != (channels, frames):
         raise ValueError(f"{name} has shape {table}, not (channel, time) = {(channels, frames)}")
+    # With as many channels as frames, a vector is by channel, as in VIP, and a row by frame.
+    if len(flux) == frames and (frames != channels or np.shape(fluxes) == (1, frames)):
+        return flux[None]
     if len(flux) not in (1, channels, channels * frames):
-        wanted = f"{frames}, one a frame" if channels == 1 else f"{channels}, one a channel"
+        wanted = f"{frames}, one a frame" + (f", or {channels}, one a channel" * (channels > 1))
         raise ValueError(f"{name} has {len(flux)} values; give 1 or {wanted}")
     return flux.reshape(min(len(flux), channels), -1)

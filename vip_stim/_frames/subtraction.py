@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._base.geometry import separations
+from .._base.geometry import field, separations
 from .._base.progress import advancing
 from .._base.types import Array
+from .._base.warnings import StimWarning, warn
 from .._inputs.cubes import Cube, as_cube
 from .._kernels.gaps import mean_over_time
 from .._kernels.pca import Decomposition
-from .algorithms import Algorithm
+from .algorithms import CUBE_OPTIONS, Algorithm
 
 DEFAULT_NCOMP = 10
-_CUBE_OPTIONS = ("cube_ref", "cube_sig")
 
 
 class Subtractor:
@@ -61,7 +61,7 @@ class Subtractor:
     def _run(self, cube: Array, live: Any, channel: int | None, ncomp: Any) -> Array:
         options = dict(for_frames(self._algorithm, live).options)
         if self._algorithm.function is None:
-            for key in options.keys() & _CUBE_OPTIONS:
+            for key in options.keys() & CUBE_OPTIONS:
                 options[key] = options[key] if channel is None else options[key][channel]
         if self._algorithm.has_shortcut(ncomp):
             assert channel is not None
@@ -99,15 +99,34 @@ def for_cube(algorithm: Algorithm, cube: Cube, scale: float) -> Algorithm:
             f"scale_list has {len(options['scale_list'])} values but cube has {channels} "
             "channel(s); mSDI needs a (channel, time, y, x) cube and one value a channel"
         )
-    for key in options.keys() & _CUBE_OPTIONS:
+    for key in options.keys() & CUBE_OPTIONS:
         other = as_cube(options[key], key, least=1)
         if (other.shape[0], *other.shape[2:]) != (channels, *cube.shape[2:]):
             raise ValueError(
                 f"{key} has shape {other.shape_given}, whose frames or channels differ from "
                 f"those of cube, {cube.shape_given}"
             )
-        options[key] = _filled(other.load(cube.float_type, scale))
-    return replace(algorithm, options=options)
+        if key == "cube_sig" and other.shape != cube.shape:
+            raise ValueError(f"cube_sig has {other.shape[1]} frames but cube has {cube.shape[1]}")
+        # VIP takes the signal from frames that it has already standardised.
+        unit = 1 if key == "cube_sig" and algorithm.standardises else scale
+        options[key] = _filled(other.load(cube.float_type, unit))
+    if algorithm.name.startswith("nmf") and options.get("handle_neg", "mask") == "mask":
+        _warn_of_dropped_pixels(algorithm.name, cube, options.get("cube_ref"))
+    return replace(algorithm, options=options, unit=scale)
+
+
+def _warn_of_dropped_pixels(name: str, cube: Cube, reference: Array | None) -> None:
+    dropped = cube.survey.low <= 0
+    if name == "nmf_annular" and reference is not None:
+        dropped |= reference.min(axis=1) <= 0
+    searched = field(cube.shape) & ~cube.survey.constant & ~np.isnan(cube.survey.low)
+    if count := (dropped & searched).sum():
+        warn(
+            f"{name} leaves out {count} of the field's {searched.sum()} pixels, which reach zero "
+            "or less in some frame; handle_neg='subtr_min' or 'null' keeps them",
+            StimWarning,
+        )
 
 
 def for_frames(algorithm: Algorithm, kept: Any) -> Algorithm:
@@ -135,10 +154,9 @@ def blank(residuals: Array, constant: Array, value: float) -> None:
 
 def working_scale(cube: Cube, algorithm: Algorithm) -> float:
     """What to divide an extreme cube by, so that its squares fit single precision."""
-    # These carry the cube's units in ways that we cannot rescale for them.
-    in_cube_units = algorithm.options.keys() & {"scaling", "thr", "atol"}
-    exponent = abs(np.log2(cube.survey.scale))
-    return 1.0 if exponent < 32 and (algorithm.function or in_cube_units) else cube.survey.scale
+    # A user's options and NMF's penalties carry the cube's units in ways that we cannot rescale.
+    opaque = algorithm.function or algorithm.options.get("nmf_args")
+    return 1.0 if opaque and abs(np.log2(cube.survey.scale)) < 32 else cube.survey.scale
 
 
 def _filled(cube: Array) -> Array:

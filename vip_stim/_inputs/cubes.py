@@ -18,6 +18,7 @@ _CHUNK_PIXELS = 25_000  # a chunk and its transforms stay in the processor's cac
 class Survey:
     """What one pass over a cube finds."""
 
+    low: Array  # (channel, y, x): the least value, NaN if there is none
     constant: Array  # (channel, y, x): finite, and the same in every frame
     live_frames: Array  # (channel, time): the frame has a finite pixel
     scale: float  # a power of two that brings extreme values near 1, else 1
@@ -101,7 +102,7 @@ class Cube:
         largest = float(np.nan_to_num(np.fmax(np.abs(low), np.abs(high))).max())
         exponent = int(np.frexp(largest)[1])
         scale = 1.0 if -8 < exponent < 32 else 2.0 ** (exponent - 1)
-        return Survey(low == high, live, scale)
+        return Survey(low, low == high, live, scale)
 
 
 def as_cube(cube: Any, name: str = "cube", least: int = 2) -> Cube:

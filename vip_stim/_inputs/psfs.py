@@ -8,12 +8,11 @@ from scipy import fft, ndimage
 
 from .._base.geometry import SIGMA_PER_FWHM, centred, separations, to_odd_square
 from .._base.types import Array
+from .._base.warnings import StimWarning, warn
 from . import values
 
-# A template this near to centred, or normalised in an aperture this near to the fitted FWHM,
-# is taken as already so: a Gaussian fit is no more exact than that.
-_CENTRE_TOLERANCE = 0.03  # pixels
-_FWHM_TOLERANCE = 0.07
+_CENTRE_TOLERANCE = 0.03  # pixels: a Gaussian fit is no more exact
+_FLUX_TOLERANCE = 0.1  # VIP's normalize_psf leaves alone a flux this near to 1
 
 
 class Core(NamedTuple):
@@ -49,13 +48,39 @@ def as_psf(psf_template: Any, n_channels: int, fwhm: Array | None = None) -> Arr
     for channel, image in enumerate(as_images(psf_template, n_channels)):
         image = to_odd_square(image)
         core = fit_core(image)
-        image = _centred_on(image, core)
-        width = core.fwhm if fwhm is None else fwhm[channel]
-        flux = _aperture_flux(image, width)
-        # Near one FWHM, an aperture's flux grows as its diameter to the power 1.4.
-        is_normalised = fwhm is None and abs(flux - 1) < 1.4 * _FWHM_TOLERANCE
-        templates.append(image if is_normalised else image / flux)
+        moved = _centred_on(image, core)
+        if fwhm is None and _is_normalised(image, moved, core.fwhm):
+            templates.append(moved)
+        else:
+            width = core.fwhm if fwhm is None else fwhm[channel]
+            templates.append(moved / _aperture_flux(moved, width))
     return np.array(templates)
+
+
+def _is_normalised(image: Array, moved: Array, fitted: float) -> bool:
+    """Whether the template has unit flux in the aperture of some FWHM, which may not be ours."""
+    from scipy.optimize import brentq
+
+    flux = _aperture_flux(moved, fitted)
+    if abs(flux - 1) <= _FLUX_TOLERANCE:
+        return True
+    widths = np.linspace(2, len(image), 2 * len(image))  # no sampled PSF is narrower
+    excess = np.array([_aperture_flux(image, width) - 1 for width in widths])
+    has_unit_sum = abs(image.sum() - 1) < 1e-6
+    if has_unit_sum or excess[0] > _FLUX_TOLERANCE or excess.max() < -_FLUX_TOLERANCE:
+        return False
+    if excess[0] < 0 < excess.max():
+        width = brentq(lambda w: _aperture_flux(image, w) - 1, 2, widths[np.argmax(excess > 0)])
+        if abs(_aperture_flux(image, round(width, 2)) - 1) < 1e-6:  # too exact for chance
+            return True
+    else:
+        width = widths[np.abs(excess).argmin()]
+    warn(
+        f"psf_template may have been normalised for a FWHM of {width:.2f} px, but it fits "
+        f"{fitted:.2f} px and is rescaled to that, by {1 / flux:.3f}; give fwhm to settle it",
+        StimWarning,
+    )
+    return False
 
 
 def gaussian_psf(fwhm: Array) -> Array:

@@ -8,6 +8,7 @@ import pandas as pd
 from .._adapters import images
 from .._base.geometry import field_radius, separations, to_xy
 from .._base.types import Array
+from .._base.warnings import StimWarning, warn
 from .._frames.algorithms import as_algorithm
 from .._frames.derotation import FAST, Rotation
 from .._frames.injection import add_companion, as_fluxes
@@ -70,6 +71,9 @@ def residual_cube(cube: Any, angle_list: Any, algo: Any = None, **algo_dict: Any
     """
     ncomp, fwhm = algo_dict.pop("ncomp", None), algo_dict.pop("fwhm", None)
     algorithm = as_algorithm(algo, algo_dict)
+    if algorithm.function is None and algorithm.name != "ipca":
+        for key in sorted(algorithm.options.keys() & {"smooth", "weights"}):
+            warn(f"{key} acts on VIP's final frame, and leaves the residuals alone", StimWarning)
     ncomp = next(n for n in (ncomp, algorithm.own_ncomp, DEFAULT_NCOMP) if n is not None)
     frames = as_cube(cube)
     angles = as_angles(angle_list, frames.shape[1])
@@ -85,7 +89,7 @@ def residual_cube(cube: Any, angle_list: Any, algo: Any = None, **algo_dict: Any
     clean = frames.load(frames.float_type, scale)
     residuals = Subtractor(clean, angles, algorithm, widths).residuals(ncomp)
     blank(residuals, frames.survey.constant, 0)
-    residuals *= scale
+    residuals *= 1 if algorithm.standardises else scale
     return (
         residuals.reshape(frames.shape_given) if residuals.shape == frames.shape else residuals[0]
     )
@@ -164,15 +168,15 @@ def inject_companions(
     angle_list : array
         One angle a frame, in degrees.
     flevel : float or array
-        Flux in a one-FWHM aperture; a negative flux removes a source. As in VIP, an array
-        gives one flux a frame or, for a 4-D cube, one a channel or a (channel, time) table.
+        Flux in a one-FWHM aperture; a negative flux removes a source. An array gives one
+        flux a frame, one a channel, or a (channel, time) table.
     rad_dists, theta : float or array
         Separations in pixels, and angles in degrees from +x toward +y. Arrays are paired.
     n_branches : int
         Repeat each companion at this many evenly spaced angles.
     fwhm : float, optional
         Diameter of the aperture that `flevel` refers to; by default fitted to the PSF. Without
-        it, a template within 10% of normalised is taken as already so.
+        it, a template that VIP normalised is taken as it is, with a warning in case of doubt.
     **options
         VIP's ``imlib``, ``interpolation``, ``transmission`` and ``radial_gradient``.
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.geometry import separations
 from .._base.threads import blas_threads
 from .._base.types import Array
 from .._frames.observation import Observation
@@ -39,8 +40,18 @@ class Reduction:
             angles, widths = sign * self.setting.angles, self.setting.widths
             self._subtractors[sign] = Subtractor(cube, angles, algorithm, widths, self._most)
         found = self._subtractors[sign].residuals(ncomp)
-        blank(found, self.observation.constant, np.nan)
+        blank(found, self.observation.constant | self._masked_late(), np.nan)
+        if algorithm.standardises and self.observation.scale != 1:
+            found = found.astype(float) / self.observation.scale
         return Cube(found)
+
+    def _masked_late(self) -> Array:
+        """The centre, in the modes where VIP masks it only after derotation."""
+        algorithm = self.observation.algorithm
+        options = {} if algorithm.function else algorithm.options
+        radius = options.get("mask_center_px") or options.get("radius_int") or 0
+        is_late = bool(options.keys() & {"scale_list", "mask_rdi"})
+        return separations(self.observation.cube.shape) < radius * is_late
 
     def sharing_residuals(self, signs: Sequence[int]) -> list[Sequence[int]]:
         """The signs, grouped by the residuals that they derotate."""
