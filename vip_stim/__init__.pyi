@@ -14,6 +14,8 @@ from ._jobs.maps import stim_map as stim_map
 from ._jobs.maps import whitened_stim_map as whitened_stim_map
 from ._jobs.roc import ROCResult as ROCResult
 from ._jobs.roc import roc_stim as roc_stim
+from ._jobs.saved import read_result as read_result
+from ._jobs.sequence import read_sequence as read_sequence
 from ._jobs.steps import Injection as Injection
 from ._jobs.steps import derotate as derotate
 from ._jobs.steps import inject_companions as inject_companions

@@ -1,14 +1,18 @@
 import json
+import os
 import subprocess
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
+from astropy import units
 from astropy.io import fits
 from helpers import BETA_PIC_B, METHODS, detect, radii, roc, vip
-from numpy.testing import assert_allclose
+from joblib import Parallel, delayed
+from numpy.testing import assert_allclose, assert_array_equal
 
+from vip_stim import read_result
 from vip_stim._cli import commands, main, parser
 
 
@@ -93,6 +97,15 @@ def test_a_warning_is_one_line(here, sim, capsys):
         (("cut.fits", "pa.txt"), "--fwhm 4", "truncated"),
         (("none.fits", "pa.txt"), "--fwhm 4", "none.fits does not exist"),
         (("cubé 1.fits", "short.txt"), "--fwhm 4", "3 angles but cube has 30 frames"),
+        (("cubé 1.fits",), "--fwhm 4", "no angles"),
+        (("cubé 1.fits", "none.txt"), "--fwhm 4", "ANGLES: none.txt does not exist"),
+        (("cubé 1.fits", "pa.txt"), "--fwhm 4 --angle-key PA", "not both"),
+        (("cubé 1.fits", "pa.txt"), "--psf pa.txt", "--psf: pa.txt is not a FITS"),
+        (("cubé 1.fits", "pa.txt"), "--fwhm 4 --crop 99", "the most is 61"),
+        (("cubé 1.fits", "pa.txt"), "--fwhm 4 --cxy 3", "expected 2 arguments"),
+        (("cubé 1.fits", "pa.txt"), "--fwhm 4 --wavelengths no.txt", "--wavelengths: no.txt"),
+        (("cubé 1.fits", "pa.txt"), "--fwhm 4 --wavelengths 1 um 2", "has no unit"),
+        (("cubé 1.fits", "pa.txt"), "--fwhm 4 --spectrum 1 2 nm", "take no unit"),
         (("cubé 1.fits", "pa.txt"), "", "give --fwhm, or --psf"),
         (("cubé 1.fits", "pa.txt"), "--fwhm wide", "invalid float value"),
         (("cubé 1.fits", "pa.txt"), "--fwhm 4 --method paco", "unknown method 'paco'"),
@@ -136,3 +149,130 @@ def test_flags_may_come_before_the_files(here):
         == 0
     )
     assert fits.getval("out/stim.fits", "NCAND") == 1
+
+
+@pytest.fixture
+def passed(here, sim, monkeypatch):
+    """The arguments that reach a stand-in for each function."""
+    seen = {}
+
+    class Nothing:
+        def write(self, *arguments, **options):
+            return []
+
+    def job(**options):
+        seen.clear()
+        seen.update(options)
+        return Nothing()
+
+    for name in commands._JOBS:
+        monkeypatch.setitem(commands._JOBS, name, job)
+    return seen
+
+
+@pytest.fixture
+def frames(here, sim):
+    (here / "night").mkdir()
+    for n, (frame, angle) in enumerate(zip(sim.cube, sim.angle_list, strict=True)):
+        fits.writeto(f"night/f{n}.fits", frame, fits.Header({"PA": angle - 7}))
+    return [f"night/f{n}.fits" for n in range(len(sim.cube))]
+
+
+def test_a_folder_is_searched_and_recorded(frames, capsys):
+    flags = "--fwhm 4 --ncomp 4 --angle-key PA --angle-offset 7 --crop 55"
+    assert run("detect", *flags.split(), files=["night"]) == 0
+    assert "Read 30 frames of 55×55 from 30 files" in capsys.readouterr().out
+    result = read_result("out")
+    assert_allclose(result.candidates[["x", "y"]], [[27, 47]], atol=0.5)
+    recorded = {"files": frames, "angle_key": "PA", "angle_offset": 7, "crop": 55}
+    assert recorded.items() <= result.parameters["inputs"].items()
+
+
+def test_the_last_file_is_the_angles_unless_it_holds_frames(frames, passed, sim, capsys):
+    np.save("table.npy", np.column_stack([sim.angle_list, sim.angle_list]))
+    for words in (
+        [*sorted(frames), "pa.txt"],
+        ["night/*.fits", "--quiet", "pa.txt"],
+        ["night", "table.npy", "--column", "2"],
+        [*sorted(frames), "--angle-key", "PA", "--angle-offset", "7"],
+    ):
+        assert run("detect", "--fwhm", 4, files=words) == 0
+        assert_array_equal(passed["cube"], sim.cube)
+        assert_allclose(passed["angle_list"], sim.angle_list, atol=1e-9)
+    for words in (frames, frames[:2]):
+        assert run("detect", "--fwhm", 4, files=words) == 2
+        assert "vary like angles: PA" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["detect", "roc --flevel 1", "completeness"])
+def test_new_arguments_are_passed_only_when_given(here, passed, command):
+    command, *flags = f"{command} --fwhm 4".split()
+    flags += ["--rad-dists", 9] * (command != "detect")
+    assert run(command, *flags) == 0
+    assert not passed.keys() & {"cxy", "wavelengths", "spectrum"}
+    assert (
+        run(
+            command,
+            *flags,
+            *["--cxy", "29.5", "30", "--wavelengths", "1", "1.6", "--spectrum", "2", "0"],
+        )
+        == 0
+    )
+    assert passed["cxy"] == (29.5, 30)
+    assert (passed["wavelengths"].tolist(), passed["spectrum"].tolist()) == ([1, 1.6], [2, 0])
+
+
+@pytest.mark.parametrize("words", ["1 1.6 um", "1000nm 1.6µm", "1 1.6 microns", "wl.txt"])
+def test_wavelengths_with_a_unit_may_come_before_the_files(here, passed, words):
+    (here / "wl.txt").write_text("wavelength\nnm\n1000\n1600\n")
+    files = ["--wavelengths", *words.split(), "cubé 1.fits", "pa.txt"]
+    assert run("detect", "--fwhm", 4, files=files) == 0
+    assert_allclose(passed["wavelengths"].to_value(units.um), [1, 1.6])
+
+
+def test_the_star_and_the_mask_follow_a_crop(passed, sim, rng):
+    np.save("mask.npy", mask := rng.random((61, 61)) > 0.5)
+    assert (
+        run(
+            "detect", *["--fwhm", "4", "--crop", "41", "--cxy", "27.25", "33", "--mask", "mask.npy"]
+        )
+        == 0
+    )
+    assert_array_equal(passed["cube"], sim.cube[:, 13:54, 7:48])
+    assert_array_equal(passed["mask"], mask[13:54, 7:48])
+    assert passed["cxy"] == (20.25, 20)
+
+
+def test_kappa_and_b_is_at_its_published_place(data_folder, tmp_path):
+    if not (data_folder / "kappa_and").is_dir():
+        pytest.skip("needs kappa_and/ in VIP_STIM_DATA")
+    flags = "--angle-key PARANTEL --fwhm 4.9 --plsc 0.009952 --crop 241 --mask 60 --method snr"
+    words = ["detect", str(data_folder / "kappa_and"), *flags.split(), "--ncomp", "2"]
+    assert main([*words, "--out", str(tmp_path)]) == 0
+    best = read_result(tmp_path).candidates.iloc[0]
+    assert best["separation_arcsec"] == pytest.approx(0.907, abs=0.01)
+    assert best["position_angle"] == pytest.approx(50.5, abs=0.6)
+
+
+def test_an_error_from_vip_is_one_line_with_the_warning_that_explains_it(here, sim, capsys):
+    np.savetxt("pa.txt", np.linspace(20, 21, 30))
+    assert run("detect", "--fwhm", 4, "--algo", "pca_annular", "--ncomp", 2) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("vip-stim: error:")
+    assert "1° of rotation" in line
+
+
+@pytest.mark.parametrize(
+    ("job", "message"),
+    [
+        (lambda **_: Parallel(2)(delayed(os._exit)(9) for _ in "ab"), "worker process was killed"),
+        (lambda **_: {}["size"], "KeyError: 'size'"),
+        (lambda **_: np.empty(2**60, "u1"), "Unable to allocate"),
+        (lambda **_: next(iter(())), "StopIteration"),
+    ],
+)
+def test_any_failure_is_one_line(here, monkeypatch, capsys, job, message):
+    monkeypatch.setitem(commands._JOBS, "detect", job)
+    assert run("detect", "--fwhm", 4) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line

@@ -8,12 +8,20 @@ import numpy as np
 import pytest
 from astropy.config import set_temp_cache
 from astropy.io import fits
+from helpers import vip
 from numpy.testing import assert_array_equal
 from photutils.aperture import CircularAperture
-from scipy import stats
+from scipy import ndimage, stats
 
-from vip_stim import derotate, noise
-from vip_stim.datasets import _betapic, load_betapic, simulate_adi
+from vip_stim import derotate, noise, read_sequence
+from vip_stim.datasets import (
+    _betapic,
+    _kappa_and,
+    kappa_and_files,
+    load_betapic,
+    load_kappa_and,
+    simulate_adi,
+)
 
 
 def test_a_seed_gives_one_sequence():
@@ -74,6 +82,7 @@ def server(tmp_path, monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder.parent)) as http:
         threading.Thread(target=http.serve_forever, daemon=True).start()
         monkeypatch.setattr(_betapic, "_SOURCE", f"http://127.0.0.1:{http.server_port}")
+        monkeypatch.setattr(_kappa_and, "_SOURCE", _betapic._SOURCE)
         monkeypatch.setitem(_betapic._RELEASES, "betapic", (commit, sums))
         monkeypatch.delenv("VIP_STIM_DATA", raising=False)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -117,3 +126,36 @@ def test_a_data_folder_is_checked_and_never_falls_back_to_the_network(
     with pytest.raises(OSError, match="SHA-256"):
         load_betapic()
     assert not server[1]
+
+
+def test_kappa_and_is_downloaded_once_and_copied_under_its_names(server, monkeypatch, tmp_path):
+    sums = {}
+    for n, name in enumerate(_kappa_and._FILES):
+        path = server[0].parent / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        fits.writeto(path, np.full((8, 8), n, "f4"), fits.Header({"PARANTEL": 190.0 - n}))
+        sums[name] = hashlib.sha256(path.read_bytes()).hexdigest()
+    with pytest.raises(OSError, match="SHA-256"):
+        load_kappa_and()
+    monkeypatch.setattr(_kappa_and, "_FILES", sums)
+    data = load_kappa_and(crop=5)
+    assert (data.cube.shape, data.psf_template, data.starphot) == ((9, 5, 5), None, None)
+    assert_array_equal(data.cube[:, 0, 0], 190 - data.angle_list)
+
+    folder = tmp_path / "frames"
+    assert kappa_and_files(folder) == kappa_and_files(folder) == sorted(folder.iterdir())
+    assert_array_equal(read_sequence(folder, angle_key="PARANTEL").cube[:, 0, 0], range(9))
+    assert len(server[1]) == 1 + 9
+    (folder / "n0005reg.fits").write_text("mine")
+    with pytest.raises(FileExistsError, match="n0005reg.fits"):
+        kappa_and_files(folder)
+
+
+def test_kappa_and_b_is_where_the_loader_says(data_folder):
+    if not (data_folder / "kappa_and").is_dir():
+        pytest.skip("needs kappa_and/ in VIP_STIM_DATA")
+    data = load_kappa_and(crop=241)
+    frame = vip("psfsub").pca(data.cube, data.angle_list, ncomp=2, imlib="skimage", verbose=False)
+    x, y = data.companions.loc[0, ["x", "y"]].round().astype(int)
+    near = ndimage.gaussian_filter(frame, 2)[y - 15 : y + 16, x - 15 : x + 16]
+    assert np.hypot(*np.subtract(divmod(near.argmax(), 31), 15)) <= 1

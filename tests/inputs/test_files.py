@@ -8,7 +8,8 @@ from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from vip_stim._inputs.angles import as_angles
-from vip_stim._inputs.readers import read_angles, read_array
+from vip_stim._inputs.files.columns import SPECTRUM, WAVELENGTHS
+from vip_stim._inputs.readers import read_angles, read_array, read_vector
 
 CUBE = np.arange(-100, 140, dtype=np.float32).reshape(4, 6, 10) / 2
 ANGLES = [-14.25, 3.5, 20.0, 47.75]
@@ -78,6 +79,17 @@ TEXTS = {
     "typeset": "\u221214.25°\n3.5°\n20°\n47.75°\n",
     "radians": "pa [rad]\n" + "\n".join(map(str, np.deg2rad(ANGLES))),
 }
+ROWS = "".join(f"5.1 {angle}\n" for angle in np.deg2rad(ANGLES))
+TEXTS |= {
+    "units": "mjd,pa\nd,rad\n" + ROWS.replace(" ", ","),
+    "one unit": "mjd,pa\n,[rad]\n" + ROWS.replace(" ", ","),
+    "one unit between blanks": "mjd pa\n    rad\n" + ROWS,
+    "units and a rule": "mjd pa\n d rad\n--- ---\n" + ROWS,
+    "commented units": "# night 1\n# mjd pa\n# (d) (rad)\n" + ROWS,
+    "comment under the names": "mjd pa\n# d radians\n" + ROWS,
+    "degree sign": "n;PA\n-;°\n1;-14,25\n2;3,5\n3;20\n4;47,75\n",
+    "others' units": "t,pa\ns,\n1,-14.25\n2,3.5\n3,20\n4,47.75\n",
+}
 
 
 @pytest.mark.parametrize("name", TEXTS)
@@ -134,3 +146,14 @@ def test_text_with_no_single_reading_is_refused(tmp_path, text, message):
     (tmp_path / "pa.txt").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_angles(tmp_path / "pa.txt")
+
+
+@pytest.mark.parametrize("name", ["s.csv", "s.ecsv", "s.fits"])
+def test_wavelengths_and_a_spectrum_are_found_in_one_table(tmp_path, name):
+    path = tmp_path / name
+    if name == "s.csv":
+        path.write_text("Wavelength (µm),flux,flux_err\n1.25,3,1\n1.5,4,1\n", "utf-8")
+    else:
+        Table({"lambda": [1250, 1500] * units.nm, "flux": [3, 4] * units.Jy}).write(path)
+    assert_allclose(units.Quantity(read_vector(path, WAVELENGTHS)).to_value("um"), [1.25, 1.5])
+    assert np.asarray(read_vector(path, SPECTRUM)).tolist() == [3, 4]

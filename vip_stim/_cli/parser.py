@@ -11,7 +11,9 @@ from .._version import __version__
 
 _METHODS = "stim, stim-median, snr, whitened or slimask"
 _NUMBER_LISTS = ("--fwhm", "--ncomp", "--rad-dists", "--flevel", "--starphot")
+_NUMBERS_OR_FILE = ("--wavelengths", "--spectrum")
 _NUMBER = re.compile(r"[+-]?[\d.]+(e[+-]?\d+)?", re.IGNORECASE)
+NUMBER_OR_UNIT = re.compile(rf"({_NUMBER.pattern})?\s*([uµμn]m|microns?|Angstrom|AA|m)?", re.I)
 _FLOATS: dict[str, Any] = {"type": float, "nargs": "+"}
 Add = Callable[..., None]
 
@@ -29,14 +31,26 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     """Flags with several numbers go last, or argparse would take the files after them too."""
     first: list[str] = []
     last: list[str] = []
-    in_list = False
+    item = None
     for word in argv:
-        in_list = word in _NUMBER_LISTS or (in_list and bool(_NUMBER.fullmatch(word)))
-        (last if in_list else first).append(word)
+        if word in _NUMBER_LISTS + _NUMBERS_OR_FILE:
+            item = _NUMBER if word in _NUMBER_LISTS else NUMBER_OR_UNIT
+        elif item and not item.fullmatch(word):
+            item = None
+            if last[-1] in _NUMBERS_OR_FILE and not word.startswith("--"):
+                last.append(word)
+                continue
+        (last if item else first).append(word)
     parser = build_parser()
     # A flag with no number stays, so that the error names what followed it.
     bare = any(a in _NUMBER_LISTS and not _NUMBER.fullmatch(b) for a, b in pairwise(argv))
-    return parser.parse_args(argv if bare else first + last)
+    arguments, rest = parser.parse_known_args(argv if bare else first + last)
+    # argparse takes only the first run of files, and flags may stand between them.
+    if rest and (arguments.command == "demo" or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if rest:
+        arguments.files += map(Path, rest)
+    return arguments
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -51,7 +65,8 @@ def build_parser() -> argparse.ArgumentParser:
         def add(flags: str, text: str, **options: Any) -> None:
             """`flags` are the spellings, then what stands for the value: ``--seed N``."""
             *names, last = flags.split()
-            options |= {"metavar": last} if names else {}
+            if names:
+                options["metavar"] = tuple(last.split(",")) if "," in last else last
             sub.add_argument(*(names or [last]), help=text, **options)
 
         add("--out DIR", "folder for the results", type=Path, required=True)
@@ -84,9 +99,22 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _data(add: Add) -> None:
-    add("cube CUBE", "FITS or .npy: (time, y, x) or (channel, time, y, x)", type=Path)
-    add("angles ANGLES", "FITS, .npy, text or CSV: degrees, one a frame", type=Path)
+    text = (
+        "CUBE [ANGLES]. The cube is a FITS or .npy file, a folder, a pattern or several files; "
+        "the angles are FITS, .npy, text or CSV, in degrees, one a frame"
+    )
+    add("files FILE", text, type=Path, nargs="+")
+    add("--angle-key KEY", "in place of ANGLES: their header keyword, or wcs")
+    add("--angle-offset DEG", "added to every angle", type=float, default=0)
     add("--column NAME", "the angles' column, by name or by number from 1")
+    add("--extension EXT", "the frames' FITS extension, by name or number, where it is unclear")
+    text = "sum of the bits that mean bad in DQ and MASK extensions; 0 ignores them"
+    add("--dq-bits N", text, type=int)
+    add("--crop N", "read only N pixels a side about the star", type=int)
+    text = "the star in the files, counted from 0 (default the central pixel)"
+    add("--cxy X,Y", text, type=float, nargs=2)
+    add("--wavelengths W", "one a channel, or a file of them; a unit may follow", nargs="+")
+    add("--spectrum S", "the companion's flux in each channel, or a file of them", nargs="+")
     add("--fwhm F", "PSF width in pixels, or one a channel", **_FLOATS)
     add("--psf FILE", "off-axis PSF; without --fwhm, its width is fitted", type=Path)
     add("--algo NAME", "VIP's subtraction, such as median_sub (default pca)")

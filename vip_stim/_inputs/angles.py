@@ -14,6 +14,13 @@ _NO_ROTATION = 1e-4  # degrees: the round-off of float32 angles
 
 def as_angles(angle_list: Any, n_frames: int, *, must_rotate: bool = False) -> Array:
     """One finite angle a frame, in degrees, without wraps."""
+    angles = unwrapped(in_degrees(angle_list, n_frames))
+    if must_rotate:
+        require_rotation(angles)
+    return angles
+
+
+def in_degrees(angle_list: Any, n_frames: int) -> Array:
     angle_list = _only_column(angle_list)
     angles = values.as_floats(angle_list, "angle_list", "deg")
     if sum(n != 1 for n in angles.shape) > 1:
@@ -27,18 +34,18 @@ def as_angles(angle_list: Any, n_frames: int, *, must_rotate: bool = False) -> A
             f"angle_list must be finite, but {bad.size} of its angles are NaN, infinite or "
             f"masked, the first at index {bad[0]}; drop those frames"
         )
-    unwrapped = _unwrapped(angles)
-    span = float(np.ptp(unwrapped))
-    if must_rotate:
-        require_rotation(unwrapped)
     has_unit = bool(str(getattr(angle_list, "unit", None) or ""))
-    if not has_unit and span >= _NO_ROTATION and np.abs(angles).max() <= 2 * np.pi:
+    if not has_unit and looks_like_radians(angles):
         warn(
             f"angle_list runs from {angles.min():.3g} to {angles.max():.3g}, which looks like "
             "radians, and is read as degrees; convert it, or give it an astropy unit",
             AngleWarning,
         )
-    return unwrapped
+    return angles
+
+
+def looks_like_radians(angles: Array) -> bool:
+    return bool(np.ptp(angles) >= _NO_ROTATION and np.abs(angles).max() <= 2 * np.pi)
 
 
 def require_rotation(angles: Array) -> None:
@@ -77,7 +84,7 @@ def _only_column(table: Any) -> Any:
     return table[names[0]]
 
 
-def _unwrapped(angles: Array) -> Array:
+def unwrapped(angles: Array) -> Array:
     """Cut the circle at its widest empty stretch, which works in any frame order."""
     ordered = np.sort(angles % 360)
     first = ordered[(np.diff(ordered, append=ordered[0] + 360).argmax() + 1) % len(ordered)]

@@ -1,149 +1,96 @@
-"""Cubes, images and angles from FITS, NumPy and text files, told apart by their content."""
+"""One image, or one vector such as the angles, from a FITS, NumPy or text file."""
 
-import gzip
-import warnings
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._base.types import Array
-from .columns import angle_unit, pick_column
-from .text import read_column
+from .files.columns import ANGLES, Quantity, pick_column
+from .files.contents import Contents, Image, few, keyword, scan, warn_of_checksums
+from .files.pixels import join, physical, stored
+from .files.science import find_science
+from .files.storage import content, kind_of, reading, unpacked
+from .files.text import read_column
 
 
-def read_array(path: Path, least_ndim: int = 1) -> Array:
-    """The image in a FITS or .npy file, without its axes of length 1; mapped where possible."""
-    kind = _kind(path)
-    if kind == "text":
-        raise ValueError(f"{path} is not a FITS or .npy file")
-    arrays = {"": _read_npy(path)} if kind == "npy" else _read_fits(path)[0]
-    fitting = {name: a for name, a in arrays.items() if a.squeeze().ndim >= least_ndim}
-    if not fitting:
-        held = ", ".join(f"an array of shape {a.shape}" for a in arrays.values()) or "no image"
-        raise ValueError(f"{path} holds {held}, where {least_ndim} or more axes are needed")
-    return _the_science(fitting, path).squeeze()
+def read_array(path: Path, least_ndim: int = 2) -> Array:
+    """The image in a file, without its axes of length 1, and with NaN where it is flagged."""
+    file = scan(path)
+    # A mask may well be named MASK, which for a cube would mean that the data are elsewhere.
+    is_sole = least_ndim == 2 and [len(image.shape) > 1 for image in file.images] == [True]
+    parts = find_science(file, least_ndim, file.images[0].index if is_sole else None)
+    warn_of_checksums([file])
+    shape = parts[0].image.shape
+    if any(part.image.shape != shape for part in parts):
+        raise ValueError(f"the frames in {path} differ in shape")
+    array, _ = join(parts, [(1, int(np.prod(shape[:-2])), *shape[-2:])] * len(parts))
+    return array.reshape(-1, *shape).squeeze()
 
 
 def read_angles(path: Path, column: str | None = None) -> Any:
-    """Angles from an image, a table or text; a quantity if the file names their unit."""
-    kind = _kind(path)
-    if kind == "text":
-        return read_column(_content(path), str(path), column)
-    if kind == "fits":
-        return _fits_angles(path, column)
-    array = _read_npy(path)
-    if array.dtype.names:
-        return array[array.dtype.names[pick_column(array.dtype.names, column, str(path))]]
-    return _vector(array, path, column)
+    return read_vector(path, ANGLES, column)
 
 
-def _fits_angles(path: Path, column: str | None) -> Any:
-    images, tables = _read_fits(path)
-    vectors = {name: a for name, a in images.items() if a.squeeze().ndim == 1}
-    columns = [t[name] for t in tables for name in t.colnames if t[name].dtype.kind in "iuf"]
-    if len(vectors) == 1 and not columns and column is None:
-        return next(iter(vectors.values())).squeeze()
-    if not vectors and not columns:
-        if not images:
-            raise ValueError(f"{path} holds no numbers")
-        return _vector(next(iter(images.values())), path, column)
-    names = [*vectors, *(c.name for c in columns)]
-    return [*vectors.values(), *columns][pick_column(names, column, str(path))]
+def read_vector(path: Path, quantity: Quantity, column: str | None = None) -> Any:
+    """Numbers from an image, a table or text; with their unit, if the file names it."""
+    if kind_of(path) == "text":
+        return read_column(content(path), str(path), quantity, column)
+    file = scan(path)
+    warn_of_checksums([file])
+    if file.images and (names := file.images[0].dtype.names):
+        with stored(path) as raw:
+            name = names[pick_column(names, column, str(path), quantity)]
+            return _with_unit(np.array(raw(file.images[0])[name]), name, quantity)
 
-
-def _vector(array: Array, path: Path, column: str | None) -> Array:
-    array = array.squeeze()
-    if array.ndim == 1 and column is None:
-        return array
-    if array.ndim == 2 and column is not None:
-        return array[:, pick_column([""] * array.shape[1], column, str(path))]
-    if array.ndim == 1:
+    vectors = [(i.name, _values(i, quantity)) for i in file.images if len(i.shape) == 1]
+    if vectors and column is not None and not file.images[0].headers:
         raise ValueError(f"{path} is a plain array and has no column {column!r}")
-    raise ValueError(f"{path} holds an array of shape {array.shape}, not one angle a frame")
+    vectors += _columns(file, quantity)
+    if vectors:
+        names = tuple(name for name, _ in vectors)
+        return vectors[pick_column(names, column, str(path), quantity)][1]
+    if not file.images:
+        raise ValueError(f"{path} holds no numbers")
+    image = file.images[0]
+    if len(image.shape) != 2 or column is None:
+        held = few([f"an array of shape {image.shape}" for image in file.images], 1)
+        raise ValueError(f"{path} holds {held}, not one row or column of numbers")
+    index = pick_column([""] * image.shape[1], column, str(path), quantity)
+    return _values(image, quantity)[:, index]
 
 
-def _the_science(images: dict[str, Array], path: Path) -> Array:
-    """Pipelines store errors and flags beside the data, which come first or are named."""
-    for name in ("PRIMARY", "SCI", "DATA"):
-        if name in images:
-            return images[name]
-    if len(images) > 1:
-        raise ValueError(
-            f"{path} has several images ({', '.join(images)}) and none is named SCI or DATA; "
-            "save the one you want in a file of its own"
-        )
-    return next(iter(images.values()))
+def _values(image: Image, quantity: Quantity) -> Any:
+    with stored(image.path) as raw:
+        return _with_unit(physical(raw(image), image), str(image.own("BUNIT", "")), quantity)
 
 
-def _read_fits(path: Path) -> tuple[dict[str, Array], list[Any]]:
+def _with_unit(numbers: Array, label: str, quantity: Quantity) -> Any:
     from astropy import units
+
+    unit = quantity.unit_in(label)
+    return units.Quantity(numbers, unit) if unit else numbers
+
+
+def _columns(file: Contents, quantity: Quantity) -> list[tuple[str, Any]]:
+    """The numeric columns of every table."""
     from astropy.io import fits
     from astropy.table import Table
 
-    images: dict[str, Array] = {}
-    tables = []
-    with _reading(path), warnings.catch_warnings():
-        # Odd headers are common and harmless, but astropy also only warns of lost data.
-        warnings.simplefilter("ignore")
-        warnings.filterwarnings("error", ".*(truncated|Error validating header)")
-        if _is_gzipped(path):
-            with gzip.open(path) as stream:  # astropy takes a cut stream for the file's end
-                while stream.read(1 << 24):
-                    pass
-        with path.open("rb") as file, fits.open(file, lazy_load_hdus=False) as hdus:
-            for index, hdu in enumerate(hdus):
-                if hdu.data is None:
-                    continue
-                if not hdu.is_image:
-                    tables.append(Table.read(hdu, unit_parse_strict="silent"))
-                    continue
-                name = hdu.name if hdu.name and hdu.name not in images else f"{hdu.name}#{index}"
-                unit = angle_unit(str(hdu.header.get("BUNIT", "")))
-                is_vector = hdu.data.squeeze().ndim == 1
-                images[name] = units.Quantity(hdu.data, unit) if unit and is_vector else hdu.data
-    for table in tables:
-        for column in table.itercols():
-            column.unit = angle_unit(str(column.unit)) or column.unit
-    return images, tables
-
-
-def _read_npy(path: Path) -> Array:
-    with _reading(path):
-        if _is_gzipped(path):
-            with gzip.open(path) as stream:
-                return np.load(stream)
-        return np.load(path, mmap_mode="r")
-
-
-def _content(path: Path, size: int = -1) -> bytes:
-    with _reading(path), gzip.open(path) if _is_gzipped(path) else path.open("rb") as file:
-        return file.read(size)
-
-
-def _is_gzipped(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
-
-
-def _kind(path: Path) -> str:
-    if not path.is_file():
-        raise FileNotFoundError(f"{path} {'is a folder' if path.is_dir() else 'does not exist'}")
-    start = _content(path, 6)
-    if not start:
-        raise ValueError(f"{path} is empty")
-    return {b"SIMPLE": "fits", b"\x93NUMPY": "npy"}.get(start, "text")
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except PermissionError:
-        raise
-    except (OSError, EOFError, ValueError, TypeError, KeyError, Warning, zlib.error) as error:
-        reason = " ".join(str(error).split())
-        raise ValueError(f"{path} is truncated or damaged ({reason})") from None
+    found: list[tuple[str, Any]] = []
+    if not file.tables:
+        return found
+    with unpacked(file.path) as plain, reading(file.path), fits.open(plain, memmap=False) as hdus:
+        for hdu in (hdus[index] for index in file.tables):
+            header, labels = hdu.header, []
+            # astropy refuses a whole table for one column's missing, repeated or malformed name.
+            for n in range(1, header["TFIELDS"] + 1):
+                labels.append([str(keyword([header], f"{k}{n}", "")) for k in ("TTYPE", "TUNIT")])
+                header[f"TTYPE{n}"] = f"c{n}"
+            table = Table.read(hdu, unit_parse_strict="silent")
+            for (name, unit), column in zip(labels, table.itercols(), strict=True):
+                if column.dtype.kind in "iuf":
+                    unit = quantity.unit_in(unit or name) or column.unit
+                    column.unit = unit if quantity.units else None
+                    found.append((name, column))
+    return found

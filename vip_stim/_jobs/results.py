@@ -1,6 +1,8 @@
 """What the results of whole jobs share. Each names its own figure, summary and files."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -30,16 +32,37 @@ class Result(Plottable):
     def _summary(self) -> str: ...
 
     @abstractmethod
-    def _writers(self) -> list[Writer]:
-        """One for each file but the figure."""
+    def _writers(self) -> Sequence[Writer | None]:
+        """One for each file but the figure; None for an optional file that this result lacks."""
 
-    def write(self, folder: str | PathLike[str], *, overwrite: bool = False) -> list[Path]:
+    @classmethod
+    def _record_file(cls) -> str:
+        return next((name for name in cls._files if name.endswith(".json")), cls._files[0])
+
+    def write(
+        self,
+        folder: str | PathLike[str],
+        *,
+        overwrite: bool = False,
+        inputs: Mapping[str, Any] | None = None,
+    ) -> list[Path]:
         """Save the result's files in a folder, all or none, and return their paths.
 
         Files of the same names are kept, with a `FileExistsError`, unless `overwrite` is true.
+        `inputs` says where the data came from, as ``read_sequence(...).inputs`` does, and is
+        saved as ``parameters["inputs"]``. `read_result` gives the result back.
         """
-        writers: list[Writer] = [*self._writers(), partial(plots.save, self._draw)]
-        named = dict(zip(self._files, writers, strict=True))
+        result: Any = self
+        if inputs is not None:
+            if not isinstance(inputs, Mapping):
+                raise TypeError(
+                    f"inputs must be a dict, as a sequence's .inputs, not a {type(inputs).__name__}"
+                )
+            result = replace(result, parameters={**self.parameters, "inputs": dict(inputs)})
+        writers = [*result._writers(), partial(plots.save, self._draw)]
+        named, record = dict(zip(self._files, writers, strict=True)), self._record_file()
+        others = {f.name: getattr(self, f.name) for f in fields(result) if f.name != "parameters"}
+        named[record] = partial(named[record], fields=others)
         return write_all(Path(folder).expanduser(), named, overwrite)
 
     def _announce(self, plot: bool, verbose: bool) -> None:

@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
-Writer = Callable[[Path], object]
+Writer = Callable[..., object]  # called with the path to write
 
 
 def check_writable(folder: Path, names: Collection[str], overwrite: bool) -> None:
@@ -24,17 +24,23 @@ def check_writable(folder: Path, names: Collection[str], overwrite: bool) -> Non
             )
 
 
-def write_all(folder: Path, writers: Mapping[str, Writer], overwrite: bool) -> list[Path]:
-    """Write each file beside its place, and move them in only when all are complete."""
+def write_all(folder: Path, writers: Mapping[str, Writer | None], overwrite: bool) -> list[Path]:
+    """Write each file beside its place, and move them in only when all are complete.
+
+    A name without a writer is a file that this set lacks, so an earlier set's is removed.
+    """
+    wanted = {name: writer for name, writer in writers.items() if writer is not None}
     check_writable(folder, writers, overwrite)
     created = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     try:
         with tempfile.TemporaryDirectory(prefix=".writing-", dir=folder) as staging:
-            for name, writer in writers.items():
+            for name, writer in wanted.items():
                 writer(Path(staging, name))
             check_writable(folder, writers, overwrite)  # drawing takes a while
-            return [Path(staging, name).replace(folder / name) for name in writers]
+            for name in writers.keys() - wanted.keys():
+                (folder / name).unlink(missing_ok=True)
+            return [Path(staging, name).replace(folder / name) for name in wanted]
     except BaseException:
         for path in created:
             if not any(path.iterdir()):

@@ -1,6 +1,11 @@
-"""The files of each kind of result. docs/cli.md describes their format."""
+"""The files of each kind of result. docs/cli.md describes their format.
+
+One file of each result holds its record: the settings, and all that the others cannot say exactly.
+Its writer also gets `fields`, the result's other attributes.
+"""
 
 import json
+import re
 from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
@@ -11,8 +16,9 @@ import pandas as pd
 
 from .._base.types import Array
 from .._version import __version__
+from .records import encode
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PACKAGES = {
     "vip-hci": "VIPVER",
     "numpy": "NUMPYVER",
@@ -21,7 +27,7 @@ _PACKAGES = {
     "photutils": "PHOTVER",
 }
 # parameter: (keyword, comment)
-_CARDS = {
+CARDS = {
     "method": ("METHOD", "detection map"),
     "fap": ("FAP", "false-alarm probability; none: paper's rule"),
     "fwhm": ("FWHM", "[pix] PSF width"),
@@ -50,44 +56,68 @@ def write_fits(
     threshold: float,
     parameters: Mapping[str, Any],
     path: Path,
+    fields: Mapping[str, Any],
 ) -> None:
     from astropy.io import fits
 
+    record = _record(parameters, fields)
     header = fits.Header()
     header["STIMFMT"] = FORMAT_VERSION, "version of this file's layout"
     header["THRESH"] = threshold, "detection threshold"
     header["NCAND"] = len(tables["CANDIDATES"]), "candidates"
-    for name, (keyword, comment) in _CARDS.items():
-        value = _card_value(parameters[name])
+    for name, (keyword, comment) in CARDS.items():
+        value = _card_value(record["parameters"].get(name))
         fits_in = len(str(value)) <= 18 or isinstance(value, float)
         header[keyword] = value, comment if fits_in else ""
     header["STIMVER"] = __version__, "vip-stim"
     for package, keyword in _PACKAGES.items():
         header[keyword] = _version(package), package
+    # Escaped, since blanks, quotes and ampersands can be lost where a long string changes card.
+    text = json.dumps(record, separators=(",", ":"))
+    header["RECORD"] = re.sub(r"[ '&\x7f]", lambda mark: f"\\u{ord(mark[0]):04x}", text)
 
     hdus = [fits.ImageHDU(image.copy(), name=name) for name, image in images.items()]
-    hdus += [fits.BinTableHDU(t.to_records(index=False), name=name) for name, t in tables.items()]
+    hdus += [fits.BinTableHDU(_rows(table), name=name) for name, table in tables.items()]
     fits.HDUList([fits.PrimaryHDU(header=header), *hdus]).writeto(path, checksum=True)
+
+
+def _rows(table: pd.DataFrame) -> Array:
+    columns = [np.asarray(table[name]) for name in table]
+    columns = [column.astype(str) if column.dtype == object else column for column in columns]
+    return np.rec.fromarrays(columns, names=list(table))  # type: ignore[call-overload]
 
 
 def _card_value(value: Any) -> Any:
     if value is None:
         return "none"
     if isinstance(value, str):
-        return value.encode("ascii", "backslashreplace").decode()
-    return _plain(value) if np.isscalar(value) else json.dumps(value, default=_plain)
+        return value.encode("unicode_escape").decode()
+    return value if np.isscalar(value) else json.dumps(value)
 
 
-def write_json(parameters: Mapping[str, Any], path: Path) -> None:
-    versions = {"vip-stim": __version__, **{name: _version(name) for name in _PACKAGES}}
-    content = {"format_version": FORMAT_VERSION, "parameters": parameters, "versions": versions}
-    path.write_text(json.dumps(content, indent=2, default=_plain) + "\n", encoding="utf-8")
+def write_json(parameters: Mapping[str, Any], path: Path, fields: Mapping[str, Any]) -> None:
+    path.write_text(json.dumps(_record(parameters, fields), indent=2) + "\n", encoding="utf-8")
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return value if isinstance(value, int | float) else str(value)
+def _record(parameters: Mapping[str, Any], fields: Mapping[str, Any]) -> dict[str, Any]:
+    arrays, tables, others = {}, {}, {}
+    for name, value in fields.items():
+        if isinstance(value, pd.DataFrame):
+            tables[name] = {"rows": len(value), "columns": value.dtypes.astype(str).to_dict()}
+        elif isinstance(value, np.ndarray) and value.ndim > 1:
+            arrays[name] = value.dtype.name
+        else:
+            others[name] = value
+    (settings, their_types), (values, other_types) = encode(parameters), encode(others)
+    return {
+        "format_version": FORMAT_VERSION,
+        "parameters": settings,
+        "versions": {"vip-stim": __version__, **{name: _version(name) for name in _PACKAGES}},
+        "values": values,
+        "arrays": arrays,
+        "tables": tables,
+        "types": {"parameters": their_types, "values": other_types},
+    }
 
 
 def _version(package: str) -> str:

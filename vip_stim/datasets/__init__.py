@@ -1,7 +1,8 @@
-"""Data to learn and test with: a simulator, and a real sequence of β Pictoris."""
+"""Data to learn and test with: a simulator, and real sequences of β Pictoris and κ Andromedae."""
 
 from ._betapic import load_betapic
 from ._dataset import ADISequence
+from ._kappa_and import kappa_and_files, load_kappa_and
 from ._simulate import simulate_adi
 
-__all__ = ["ADISequence", "load_betapic", "simulate_adi"]
+__all__ = ["ADISequence", "kappa_and_files", "load_betapic", "load_kappa_and", "simulate_adi"]

@@ -1,16 +1,8 @@
 """The public VLT/NACO sequence of β Pictoris."""
 
-import hashlib
-import os
-from http.client import HTTPException
-from pathlib import Path
-
-import numpy as np
-import pandas as pd
-
-from .._base.geometry import to_polar
-from .._inputs.readers import read_array
+from .._inputs.readers import read_angles, read_array
 from ._dataset import ADISequence
+from ._download import known, locate
 
 _SOURCE = "https://raw.githubusercontent.com/carlos-gg/exoimaging_challenge_extras"
 _PSF = "ca4e0ad99c4119f3ad4e9b33fad9b157746343d8b54f4668681dfa1a398315be"
@@ -60,45 +52,7 @@ def load_betapic(*, planet_free: bool = False) -> ADISequence:
     """
     folder = "betapic_planet_free" if planet_free else "betapic"
     commit, digests = _RELEASES[folder]
-    cube, angles, psf = (
-        np.array(read_array(_locate(folder, commit, name, digest)), np.float32)
-        for name, digest in digests.items()
-    )
-    x, y = np.array([] if planet_free else [(62.2, 63.1)]).reshape(-1, 2).T
-    radius, theta = to_polar(cube.shape, x, y)
-    known = pd.DataFrame({"x": x, "y": y, "separation": radius, "theta": theta})
-    return ADISequence(cube, angles.astype(float), psf, 4.8, 0.02719, None, known)
-
-
-def _locate(folder: str, commit: str, name: str, digest: str) -> Path:
-    url = f"{_SOURCE}/{commit}/{name}"
-    root = os.environ.get("VIP_STIM_DATA")
-    if root:
-        path = Path(root).expanduser() / folder / name
-        if not path.is_file():
-            raise FileNotFoundError(
-                f"VIP_STIM_DATA is set but {path} does not exist; save {url} there, or unset "
-                "the variable to download it"
-            )
-        if not _matches(path, digest):
-            raise OSError(f"{path} fails its SHA-256 check; replace it with {url}")
-        return path
-
-    from astropy.utils import data
-
-    try:
-        path = Path(data.download_file(url, cache=True, timeout=30))
-    except (OSError, HTTPException) as error:
-        raise OSError(
-            f"could not download {url} ({error}). If you are offline, save that file and its "
-            f"two neighbours from another machine in DIR/{folder}/ and set VIP_STIM_DATA to "
-            "DIR; simulate_adi() needs no files"
-        ) from None
-    if not _matches(path, digest):
-        data.clear_download_cache(url)
-        raise OSError(f"{url} fails its SHA-256 check and was dropped from the cache; try again")
-    return path
-
-
-def _matches(path: Path, digest: str) -> bool:
-    return hashlib.sha256(path.read_bytes()).hexdigest() == digest
+    paths = [locate(folder, f"{_SOURCE}/{commit}/{name}", sha) for name, sha in digests.items()]
+    cube, angles, psf = read_array(paths[0]), read_angles(paths[1]), read_array(paths[2])
+    companions = known(cube.shape, [] if planet_free else [(62.2, 63.1)])
+    return ADISequence(cube, angles.astype(float), psf, 4.8, 0.02719, None, companions)

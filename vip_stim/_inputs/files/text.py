@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .columns import angle_unit, pick_column
+from .columns import Quantity, pick_column
 
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf)°?", re.IGNORECASE)
 # What stands in a number's place, and so is a bad value and not a heading: "(14.25)", "n/a".
@@ -26,19 +26,20 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def read_column(content: bytes, source: str, column: str | None = None) -> Any:
-    """The angles in a text file; a quantity if their header names a unit."""
+def read_column(content: bytes, source: str, quantity: Quantity, column: str | None) -> Any:
+    """The numbers in a text file; with their unit, if their header names it."""
     text = _decode(content, source)
     if text.startswith("# %ECSV"):
-        return _read_ecsv(text, source, column)
-    lines, comment = _split_comments(text)
+        return _read_ecsv(text, source, quantity, column)
+    lines, comments = _split_comments(text)
     delimiter = _delimiter([line for _, line in lines])
     rows = [_Row(number, _cells(line, delimiter)) for number, line in lines]
     rows = [row for row in rows if any(row.cells)]
     start = next((i for i, row in enumerate(rows) if _is_data(row, rows[-1])), None)
     if start is None:
         raise ValueError(f"{source} holds no numbers")
-    headers, rows = [row.cells for row in rows[:start]], rows[start:]
+    above = [_Row(n, _cells(line, delimiter)) for n, line in comments if n < rows[start].line]
+    headers, rows = [row.cells for row in sorted(above + rows[:start])], rows[start:]
 
     if len(rows) == 1 and column is None:
         cells = list(rows[0].cells)
@@ -47,17 +48,17 @@ def read_column(content: bytes, source: str, column: str | None = None) -> Any:
         label = "" if _VALUE.fullmatch(cells[0]) else cells.pop(0)
         found = [(rows[0].line, cell) for cell in cells]
     else:
-        label, found = _one_column(rows, [_cells(comment, delimiter), *headers], source, column)
-    angles = np.array([_number(cell, line, source) for line, cell in found])
-    if unit := angle_unit(label):
+        label, found = _one_column(rows, headers, source, quantity, column)
+    numbers = np.array([_number(cell, line, source) for line, cell in found])
+    if unit := quantity.unit_in(label):
         from astropy import units
 
-        return units.Quantity(angles, unit)
-    return angles
+        return units.Quantity(numbers, unit)
+    return numbers
 
 
 def _one_column(
-    rows: list[_Row], headers: list[list[str]], source: str, wanted: str | None
+    rows: list[_Row], headers: list[list[str]], source: str, quantity: Quantity, wanted: str | None
 ) -> tuple[str, list[tuple[int, str]]]:
     width = len(rows[0].cells)
     for row in rows:
@@ -66,20 +67,43 @@ def _one_column(
                 f"{source}, line {row.line}: {len(row.cells)} field(s) where line {rows[0].line} "
                 f"has {width}: {' | '.join(row.cells)[:60]!r}"
             )
-    if width == 1:
-        headers = [[" ".join(cells)] for cells in headers]
-    headers = [cells for cells in headers if len(cells) == width and any(cells)]
-    units = [""] * width
-    if len(headers) > 1 and any(re.fullmatch(r"\W*(deg|rad)\w*\W*", c) for c in headers[-1]):
-        units = headers.pop()
-    names = headers[-1] if headers else [""] * width
-
+    names, units = _heading(headers, width, source, quantity, wanted)
     offered = list(range(width))
     if wanted is None and not any(names):
         numeric = [i for i in offered if any(_NUMBER.fullmatch(row.cells[i]) for row in rows)]
         offered = numeric if len(numeric) == 1 else offered
-    index = offered[pick_column([names[i] for i in offered], wanted, source)]
-    return f"{names[index]} {units[index]}", [(row.line, row.cells[index]) for row in rows]
+    index = offered[pick_column([names[i] for i in offered], wanted, source, quantity)]
+    label = units[index] if quantity.unit_in(units[index]) else names[index]
+    return label, [(row.line, row.cells[index]) for row in rows]
+
+
+def _heading(
+    headers: list[list[str]], width: int, source: str, quantity: Quantity, wanted: str | None
+) -> tuple[list[str], list[str]]:
+    """Each column's name, and what the rows under the names say of it."""
+    headers = [cells for cells in headers if re.search(r"[\w°]", "".join(cells).replace("_", ""))]
+    if width == 1:
+        headers = [[" ".join(cells)] for cells in headers]
+    full = [i for i, cells in enumerate(headers) if len(cells) == width]
+    if not full:
+        return [""] * width, [""] * width
+
+    def names_it(cell: str) -> bool:
+        return quantity.is_named(cell) if wanted is None else cell.lower() == wanted.lower()
+
+    named = [i for i in full if any(map(names_it, headers[i]))]
+    unitless = [i for i in full if not any(map(quantity.is_unit, headers[i]))]
+    at = (named or unitless or full)[-1]
+    units = [""] * width
+    for cells in headers[at + 1 :]:
+        found = [cell for cell in cells if quantity.is_unit(cell)]
+        if len(cells) == width:
+            units = [f"{unit} {cell}" for unit, cell in zip(units, cells, strict=True)]
+        elif len({quantity.unit_in(cell) for cell in found}) > 1:
+            raise ValueError(f"{source} has {len(cells)} units for {width} columns; give each one")
+        elif found:  # between blanks, a column without a unit leaves no field
+            units = [found[0]] * width
+    return headers[at], units
 
 
 def _decode(content: bytes, source: str) -> str:
@@ -100,18 +124,18 @@ def _decode(content: bytes, source: str) -> str:
     return unicodedata.normalize("NFKC", text).replace("\u2212", "-").rstrip("\x1a")
 
 
-def _split_comments(text: str) -> tuple[list[tuple[int, str]], str]:
-    """The numbered lines that hold something, and the last comment before them."""
+def _split_comments(text: str) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
+    """The numbered lines that hold something, and the comments that may be their heading."""
     lines: list[tuple[int, str]] = []
-    last_comment = ""
+    comments: list[tuple[int, str]] = []
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
         comment = re.search(r"^\s*(#+|%|!|//)|\s#(?!N/A)", line)
         data = line[: comment.start()] if comment else line
         if data.strip() and not re.fullmatch(r"sep=.", data.strip()):
             lines.append((number, data))
-        elif comment and not lines:
-            last_comment = line[comment.end() :]
-    return lines, last_comment
+        elif comment and not (lines and re.search(r"\d", lines[-1][1])):
+            comments.append((number, line[comment.end() :]))
+    return lines, comments
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -171,8 +195,8 @@ def _number(cell: str, line: int, source: str) -> float:
     return float(cell.lower().rstrip("°").replace(",", ".").replace("d", "e"))
 
 
-def _read_ecsv(text: str, source: str, column: str | None) -> Any:
+def _read_ecsv(text: str, source: str, quantity: Quantity, column: str | None) -> Any:
     from astropy.table import Table
 
     table = Table.read(text.splitlines(), format="ascii.ecsv")
-    return table.columns[pick_column(table.colnames, column, source)]
+    return table.columns[pick_column(table.colnames, column, source, quantity)]

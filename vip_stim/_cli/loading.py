@@ -1,0 +1,100 @@
+"""From the command's files and words to a function's arguments."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy import units
+
+from .._inputs.angles import looks_like_radians
+from .._inputs.files.columns import ANGLES, SPECTRUM, WAVELENGTHS, Quantity
+from .._inputs.files.contents import scan
+from .._inputs.files.sequences import about_star
+from .._inputs.files.storage import kind_of
+from .._inputs.readers import read_array, read_vector
+from .._jobs.sequence import argument, read_sequence
+from .parser import NUMBER_OR_UNIT
+
+_READING = ("angle_key", "angle_offset", "column", "extension", "dq_bits", "crop", "cxy", "psf")
+
+
+def load(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The function's arguments, and the record of the files behind them."""
+    options, files = dict(flags), {}
+    if options["fwhm"] is None and options["psf"] is None:
+        raise ValueError("give --fwhm, or --psf to measure it from")
+    if options["ncomp"] and len(options["ncomp"]) == 1:
+        (options["ncomp"],) = options["ncomp"]
+    for name, quantity in (("wavelengths", WAVELENGTHS), ("spectrum", SPECTRUM)):
+        if words := options.pop(name):
+            with argument(name):
+                options[name] = _numbers(words, quantity)
+                if options[name] is None:
+                    files[name] = Path(words[0])
+                    options[name] = read_vector(files[name], quantity)
+    for name in ("mask", "transmission"):
+        if (word := options.get(name)) is not None:
+            try:
+                options[name] = float(word)
+            except (ValueError, TypeError):
+                files[name] = Path(word)
+                with argument(name):
+                    options[name] = read_array(files[name])
+
+    cube = list(options.pop("files"))
+    with argument("angles"):
+        has_angles = _ends_with_angles(cube, options["angle_key"], options["column"])
+    angles = cube.pop() if has_angles else None
+    reading = {name: options.pop(name) for name in _READING}
+    data = read_sequence(cube, angles, fwhm=options["fwhm"], verbose=options["verbose"], **reading)
+    options |= {"cube": data.cube, "psf_template": data.psf_template, "fwhm": data.fwhm}
+    # Their unit is settled by now, and small ones must not be doubted again.
+    small = looks_like_radians(data.angle_list)
+    options["angle_list"] = data.angle_list * units.deg if small else data.angle_list
+    if reading["cxy"] is not None:
+        options["cxy"] = data.cxy or (data.cube.shape[-1] // 2, data.cube.shape[-2] // 2)
+    if np.shape(options["mask"]) == (shape := data.inputs["frame_shape"]):
+        options["mask"] = options["mask"][about_star(shape, reading["crop"], reading["cxy"])[0]]
+    return options, data.inputs | {name: str(path) for name, path in files.items()}
+
+
+def _ends_with_angles(files: list[Path], angle_key: str | None, column: str | None) -> bool:
+    """The last file is the angles', unless it holds more frames."""
+    *others, last = files
+    is_pattern = not last.exists() and re.search(r"[*?[]", str(last))
+    if not others or (angle_key and len(others) > 1) or last.is_dir() or is_pattern:
+        return False
+    if column or last in others or kind_of(last) == "text":
+        return True
+    # A table of angles may be stored as an image, but a narrow one.
+    if not any(len(i.shape) > 1 and min(i.shape[-2:]) > 8 for i in scan(last).images):
+        return True
+    if angle_key or len(others) > 1:
+        return False
+    try:
+        read_vector(last, ANGLES)
+    except ValueError:
+        return others[0].is_file() and kind_of(others[0]) == "text"  # the two are swapped
+    return True
+
+
+def _numbers(words: list[str], quantity: Quantity) -> Any:
+    """Numbers such as ``1.6 2.2``, ``1.6 2.2 um`` or ``950nm 1.6um``; None for a file's name."""
+    matches = [match for word in words if (match := NUMBER_OR_UNIT.fullmatch(word))]
+    if len(matches) < len(words) or not any(match[1] for match in matches):
+        if len(words) > 1:
+            raise ValueError(f"give numbers or one file, not {' '.join(words)[:60]!r}")
+        return None
+    numbers, found, unit = [], [], None
+    for match in reversed(matches):  # a unit holds for the numbers before it
+        if match[3] and not (unit := quantity.unit_in(match[3])):
+            raise ValueError(f"these numbers take no unit, such as {match[3]!r}")
+        if match[1]:
+            numbers.append(float(match[1]))
+            found.append(unit)
+    if unit is None:
+        return np.array(numbers[::-1])
+    if None in found:
+        raise ValueError("the last number has no unit, though others have")
+    return units.Quantity([*map(units.Quantity, numbers, found)][::-1])

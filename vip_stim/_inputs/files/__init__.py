@@ -1,0 +1,1 @@
+"""Files, told apart by their content, to arrays."""

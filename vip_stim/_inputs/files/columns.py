@@ -1,0 +1,82 @@
+"""Which column of a table holds a quantity, and in what unit."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+
+class Quantity(NamedTuple):
+    """Something that comes as one number a frame or a channel."""
+
+    names: str  # a pattern for the usual names of its column
+    units: Mapping[str, str]  # astropy's name: a pattern for its spellings
+    advice: str  # for when the column is unclear
+
+    def unit_in(self, label: str) -> str | None:
+        """The unit in a label such as ``RADIANS`` or ``pa [deg]``."""
+        found = (u for u, text in self.units.items() if re.search(_word(text), _lower(label)))
+        return next(found, None)
+
+    def is_unit(self, cell: str) -> bool:
+        return any(re.fullmatch(rf"\W*({text})\W*", _lower(cell)) for text in self.units.values())
+
+    def is_named(self, name: str) -> bool:
+        for text in self.units.values():
+            name = re.sub(_word(text), "", _lower(name))
+        return bool(re.fullmatch(self.names, _plain(name)))
+
+
+ANGLES = Quantity(
+    r"pas?|parangs?|para(ng|llactic)?_?ang(le)?s?|parallactic|(de)?rot(ation)?_?ang(le)?s?"
+    r"|angles?|angle_list",
+    {"rad": r"rad(s|ians?)?", "deg": r"deg(s|rees?)?|°"},
+    "name the angles' with --column",
+)
+WAVELENGTHS = Quantity(
+    r"wave(length)?s?|wvl|wl|wls|lam(bda)?s?|lbda|λ",
+    {
+        "um": r"[uμ]m|microns?|micromet(er|re)s?",
+        "nm": r"nm|nanomet(er|re)s?",
+        "Angstrom": r"[aå]ngstr[oö]ms?|å|aa",
+        "m": r"m|met(er|re)s?",
+    },
+    "name one 'wavelength'",
+)
+# Only a spectrum's shape counts, so its unit is dropped.
+SPECTRUM = Quantity(
+    r"(spectrum|spec|flux(es)?|contrasts?)(?!.*(err|unc|sig))(_.*)?", {}, "name one 'flux'"
+)
+
+
+def pick_column(names: Sequence[str], wanted: str | None, source: str, quantity: Quantity) -> int:
+    """The column asked for by name or by number from 1, else the only likely one."""
+    listing = ", ".join(name or str(index + 1) for index, name in enumerate(names[:12]))
+    listing += ", …" * (len(names) > 12)
+    if wanted is not None:
+        matches = [i for i, name in enumerate(names) if name == wanted] or [
+            i for i, name in enumerate(names) if _plain(name) == _plain(wanted)
+        ]
+        if len(matches) == 1:
+            return matches[0]
+        if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+            return int(wanted) - 1
+        raise ValueError(f"{source} has no single column {wanted!r}; its columns are {listing}")
+    if len(names) == 1:
+        return 0
+    likely = [i for i, name in enumerate(names) if quantity.is_named(name)]
+    if len(likely) != 1:
+        raise ValueError(f"{source} has several columns ({listing}); {quantity.advice}")
+    return likely[0]
+
+
+def _word(pattern: str) -> str:
+    return rf"(?<![^\W\d_])({pattern})(?![^\W\d_])"
+
+
+def _lower(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).lower()
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[^\w]+", "_", name.lower()).strip("_")

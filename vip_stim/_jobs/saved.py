@@ -1,0 +1,68 @@
+"""Results, back from the folders that they were written to."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from .._inputs import values
+from .._outputs.reading import read_fields
+from .completeness import CompletenessResult
+from .detect import DetectionResult
+from .results import Result
+from .roc import ROCResult
+
+# kind: its class, and where each of its tables and images is. The record holds the rest.
+_KINDS: dict[str, tuple[type[Result], dict[str, str]]] = {
+    "detect": (
+        DetectionResult,
+        {
+            "candidates": "stim.fits[CANDIDATES]",
+            "side_lobes": "stim.fits[SIDE_LOBES]",
+            "detection_map": "stim.fits[DETECTION]",
+            "inverse_map": "stim.fits[INVERSE]",
+            "frame": "stim.fits[FRAME]",
+            "region": "stim.fits[REGION]",
+        },
+    ),
+    "roc": (ROCResult, {"curves": "roc_curves.csv", "injections": "roc_injections.csv"}),
+    "completeness": (CompletenessResult, {"limits": "completeness.csv"}),
+}
+
+
+def read_result(folder: str | PathLike[str], *, kind: str | None = None) -> Any:
+    """Read a result that its ``write`` method, or the command, saved.
+
+    Parameters
+    ----------
+    folder : path
+        The folder, or any one of the result's files.
+    kind : {"detect", "roc", "completeness"}, optional
+        Which result, if the folder holds several.
+
+    Returns
+    -------
+    DetectionResult, ROCResult or CompletenessResult
+        With the numbers and types that were written. Of an image or a cube among an
+        algorithm's options, ``parameters`` has only the shape.
+    """
+    path = Path(folder).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist")
+    kinds = _KINDS if kind is None else [values.choice(kind, "kind", _KINDS)]
+    classes = {name: _KINDS[name][0] for name in kinds}
+    if path.is_dir():
+        found = [k for k, cls in classes.items() if (path / cls._record_file()).exists()]
+    else:
+        found = [k for k, cls in classes.items() if path.name in cls._files]
+    if not found:
+        what = " ".join(filter(None, [kind, "result"]))
+        names = ", ".join(cls._record_file() for cls in classes.values())
+        raise FileNotFoundError(f"{path} holds no {what}, which is known by the name {names}")
+    if len(found) > 1:
+        raise ValueError(
+            f"{path} holds several results ({', '.join(found)}); choose one with kind=, or give "
+            "the path of one of its files"
+        )
+    cls, places = _KINDS[found[0]]
+    record = (path if path.is_dir() else path.parent) / cls._record_file()
+    return cls(**read_fields(record, places))
