@@ -17,8 +17,8 @@ def test_a_detection_opens_whole():
     assert result.detection_map.max() == 17.563591907926455
     assert result.inverse_map[result.region].max() == pytest.approx(result.threshold, rel=1e-15)
     assert (result.region.dtype, result.region.sum(), result.frame.shape) == (bool, 748, (31, 31))
-    listed = pd.read_csv(FOLDER / "candidates.csv", float_precision="round_trip")
-    pd.testing.assert_frame_equal(result.candidates, listed, check_exact=True)
+    listed = pd.read_csv(FOLDER / "candidates.csv")
+    pd.testing.assert_frame_equal(result.candidates, listed, rtol=1e-12)
     assert list(result.side_lobes) == list(listed)
     settings = {"ncomp": (1, 2), "algo_dict": {"svd_mode": "lapack"}, "plsc": 0.02, "fwhm": 4}
     assert (

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -83,14 +84,7 @@ def _table(
     data = _data(path, extension) if extension else None
     with reading(path):
         if data is None:
-            if not path.read_bytes().endswith(b"\n"):
-                raise EOFError("its last line is cut short")
-            # A name such as "1" or "NA" is still a name.
-            declared = columns or {"method": "str"}
-            types = {name: str if kind == "object" else kind for name, kind in declared.items()}
-            table = pd.read_csv(
-                path, dtype=types, float_precision="round_trip", keep_default_na=False, na_values=""
-            )
+            table = _csv(path, columns or {"method": "str"})
         else:
             fields = {name: np.array(data[name]) for name in data.dtype.names or ()}
             table = pd.DataFrame(
@@ -100,6 +94,18 @@ def _table(
             raise ValueError(f"it should have {rows} rows and {len(columns)} columns, as written")
         # Older versions of pandas would make "nan" of a missing string.
         return table.astype({n: kind for n, kind in (columns or {}).items() if kind != "str"})
+
+
+def _csv(path: Path, columns: Mapping[str, str]) -> pd.DataFrame:
+    if not path.read_bytes().endswith(b"\n"):
+        raise EOFError("its last line is cut short")
+    # A name such as "1" or "NA" is still a name.
+    read = partial(pd.read_csv, path, keep_default_na=False, na_values="")
+    types = {name: str if kind == "object" else kind for name, kind in columns.items()}
+    table, text = read(dtype=types), read(dtype=str)
+    for name in table.select_dtypes("float64"):  # some versions of pandas lose the last digit
+        table[name] = np.array([float(cell) for cell in text[name]])
+    return table
 
 
 def _upgraded(record: dict[str, Any], path: Path) -> dict[str, Any]:
