@@ -87,6 +87,8 @@ TEXTS |= {
     "units and a rule": "mjd pa\n d rad\n--- ---\n" + ROWS,
     "commented units": "# night 1\n# mjd pa\n# (d) (rad)\n" + ROWS,
     "comment under the names": "mjd pa\n# d radians\n" + ROWS,
+    "remark": "pa\n# not converted to rad\n-14.25\n3.5\n20\n47.75\n",
+    "flaw elsewhere": "n,t,pa\n1,about 5,-14.25\n2,5.2,3.5\n3,5.3,20\n4,5.4,47.75\n",
     "degree sign": "n;PA\n-;°\n1;-14,25\n2;3,5\n3;20\n4;47,75\n",
     "others' units": "t,pa\ns,\n1,-14.25\n2,3.5\n3,20\n4,47.75\n",
 }
@@ -132,6 +134,7 @@ def test_an_unclear_column_must_be_named(tmp_path, column):
     [
         ("", "is empty"),
         ("pa\n", "no numbers"),
+        ("# from rad to deg\n10\n20\n", "several units"),
         ("1.5\n2.5\nn/a\n4.5\n", "line 3: 'n/a' is not a number"),
         ("pa\n(1.5)\n2.5\n3.5\n", r"line 2: '\(1.5\)' is not a number"),
         ("n/a,2.5,3.5\n", "'n/a' is not a number"),

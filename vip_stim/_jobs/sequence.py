@@ -244,7 +244,7 @@ def _summary(sequence: ADISequence, listing: Listing, fitted: bool) -> str:
     names = [file.path.name for file in listing.files]
     if len(set(names)) < len(names):
         names = inputs["files"]
-    source = ", ".join(names if len(names) < 6 else [*names[:3], "…", names[-1]])
+    source = ", ".join(names if len(names) <= 10 else [*names[:3], "…", names[-1]])
     if len(names) > 1:
         source = f"{len(names)} files, in this order: {source}"
     lines = [f"Read {_size(sequence.cube)} from {source}"]

@@ -15,11 +15,14 @@ class Quantity(NamedTuple):
 
     def unit_in(self, label: str) -> str | None:
         """The unit in a label such as ``RADIANS`` or ``pa [deg]``."""
-        found = (u for u, text in self.units.items() if re.search(_word(text), _lower(label)))
-        return next(found, None)
+        return next(iter(self.units_in(label)), None)
+
+    def units_in(self, label: str) -> list[str]:
+        return [unit for unit, text in self.units.items() if re.search(_word(text), _lower(label))]
 
     def is_unit(self, cell: str) -> bool:
-        return any(re.fullmatch(rf"\W*({text})\W*", _lower(cell)) for text in self.units.values())
+        forms = (rf"\W*(units?\W+)?(in )?({text})\W*" for text in self.units.values())
+        return any(re.fullmatch(form, _lower(cell)) for form in forms)
 
     def is_named(self, name: str) -> bool:
         for text in self.units.values():

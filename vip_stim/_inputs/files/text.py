@@ -50,6 +50,8 @@ def read_column(content: bytes, source: str, quantity: Quantity, column: str | N
     else:
         label, found = _one_column(rows, headers, source, quantity, column)
     numbers = np.array([_number(cell, line, source) for line, cell in found])
+    if len(quantity.units_in(label)) > 1:
+        raise ValueError(f"{source} names several units in {label[:60]!r}; keep the numbers' own")
     if unit := quantity.unit_in(label):
         from astropy import units
 
@@ -73,14 +75,13 @@ def _one_column(
         numeric = [i for i in offered if any(_NUMBER.fullmatch(row.cells[i]) for row in rows)]
         offered = numeric if len(numeric) == 1 else offered
     index = offered[pick_column([names[i] for i in offered], wanted, source, quantity)]
-    label = units[index] if quantity.unit_in(units[index]) else names[index]
-    return label, [(row.line, row.cells[index]) for row in rows]
+    return f"{names[index]} {units[index]}".strip(), [(row.line, row.cells[index]) for row in rows]
 
 
 def _heading(
     headers: list[list[str]], width: int, source: str, quantity: Quantity, wanted: str | None
 ) -> tuple[list[str], list[str]]:
-    """Each column's name, and what the rows under the names say of it."""
+    """Each column's name, and its unit in the rows under the names."""
     headers = [cells for cells in headers if re.search(r"[\w°]", "".join(cells).replace("_", ""))]
     if width == 1:
         headers = [[" ".join(cells)] for cells in headers]
@@ -98,7 +99,7 @@ def _heading(
     for cells in headers[at + 1 :]:
         found = [cell for cell in cells if quantity.is_unit(cell)]
         if len(cells) == width:
-            units = [f"{unit} {cell}" for unit, cell in zip(units, cells, strict=True)]
+            units = [new if new in found else old for old, new in zip(units, cells, strict=True)]
         elif len({quantity.unit_in(cell) for cell in found}) > 1:
             raise ValueError(f"{source} has {len(cells)} units for {width} columns; give each one")
         elif found:  # between blanks, a column without a unit leaves no field
@@ -185,6 +186,8 @@ def _is_data(row: _Row, last: _Row) -> bool:
         return any(numeric)
     if len(numeric) != len(expected):
         return False
+    if 2 * sum(n and e for n, e in zip(numeric, expected, strict=True)) > sum(expected) > 1:
+        return True  # with a flaw in one field
     cells = zip(numeric, expected, row.cells, strict=True)
     return any(numeric) and all(n == e or not cell for n, e, cell in cells)
 
