@@ -1,4 +1,4 @@
-"""Memory and time on a memory-mapped cube of 3,000×128×128."""
+"""Memory and time on a memory-mapped cube of 6,000×101×101."""
 
 import tempfile
 import tracemalloc
@@ -10,7 +10,7 @@ import vip_stim
 
 from .common import print_table, timed
 
-SHAPE = (3000, 128, 128)
+SHAPE = (6000, 101, 101)
 CALLS = {
     "stim_map": lambda cube, angles: vip_stim.stim_map(cube),
     "normalized_stim_map": vip_stim.normalized_stim_map,
@@ -51,12 +51,12 @@ def main():
             vip_stim.datasets.simulate_adi(2, 33).psf_template,
             np.linspace(0, 90, SHAPE[0]),
             5,
-            40,
+            30,
         )
         np.save(path, cube.astype(">f4"))
         del noise, cube
         mapped = np.load(path, mmap_mode="r")
-        header = "Function", "Peak MB", "In cubes", "Seconds", "Time over that of 300 frames"
+        header = "Function", "Peak MB", "In cubes", "Seconds", "Time over that of 600 frames"
         print_table(header, (measure(name, call, mapped) for name, call in CALLS.items()))
 
 

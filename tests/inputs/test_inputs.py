@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy import units
+from astropy.nddata import CCDData, NDData
 from astropy.table import Column, MaskedColumn, Table
 from astropy.utils.masked import Masked
 from helpers import assert_finds_only, detect
@@ -197,6 +198,36 @@ def test_even_and_non_square_frames_keep_the_star_and_the_source(sim, cut, metho
     ],
 )
 def test_bad_arguments_are_named_before_any_work(monkeypatch, change, error, message):
-    monkeypatch.setattr(subtraction.Subtractor, "residuals", None)
+    monkeypatch.setattr(subtraction.Subtractor, "__init__", None)
     with pytest.raises(error, match=message):
         vs.stim_detect(**{"cube": CUBE, "angle_list": ANGLES, "fwhm": 4, **change})
+
+
+BAD = np.random.default_rng(0).random(CUBE.shape) < 0.01
+BAD[4] = False
+FLAGGED = {
+    "masked": lambda frame, bad: np.ma.array(frame, mask=bad).shrink_mask(),
+    "astropy": lambda frame, bad: Masked(frame * units.Jy, mask=bad),
+    "CCDData": lambda frame, bad: CCDData(frame, mask=bad, unit="adu"),
+    "NDData": lambda frame, bad: NDData(frame, mask=bad.astype(np.uint8)),
+    "some plain": lambda frame, bad: NDData(frame, mask=bad) if bad.any() else frame,
+}
+
+
+@pytest.mark.parametrize("kind", FLAGGED)
+def test_lists_of_flagged_frames_keep_their_masks(kind):
+    hot, holed = np.where(BAD, 65535, CUBE), np.where(BAD, np.nan, CUBE)
+    frames, whole = list(map(FLAGGED[kind], hot, BAD)), FLAGGED[kind](hot, BAD)
+    for form in (frames, tuple(frames), whole):
+        assert_same(vs.stim_map(form), vs.stim_map(holed))
+        assert_same(
+            vs.residual_cube(CUBE[::-1] + 9, ANGLES, ncomp=2, cube_ref=form),
+            vs.residual_cube(CUBE[::-1] + 9, ANGLES, ncomp=2, cube_ref=holed),
+        )
+    assert_same(vs.stim_map([frames, whole, CUBE]), vs.stim_map(np.stack([holed, holed, CUBE])))
+    assert_same(vs.snr_map(frames[0], 4), vs.snr_map(holed[0], 4))
+
+
+def test_one_flag_may_mask_a_whole_frame():
+    frames = [NDData(CUBE[0] * 9, mask=True), *(NDData(frame, mask=False) for frame in CUBE)]
+    assert_same(vs.stim_map(frames), vs.stim_map(CUBE))

@@ -4,8 +4,10 @@ from types import SimpleNamespace
 import numpy as np
 import psutil
 import pytest
+from helpers import assert_finds_only
 
-from vip_stim import derotate, normalized_stim_map, stim_detect, stim_map
+from vip_stim import derotate, normalized_stim_map, residual_cube, roc_stim, stim_detect, stim_map
+from vip_stim._inputs import limits
 
 
 def peak_bytes(call):
@@ -37,6 +39,50 @@ def test_stim_detect_stays_under_four_cubes(mapped):
     )
 
 
+def test_stim_detect_holds_less_than_a_long_mapped_cube(tmp_path, sim):
+    cube = np.lib.format.open_memmap(tmp_path / "long.npy", "w+", ">f4", (1800, 101, 101))
+    cube[...] = np.pad(np.repeat(sim.cube, 60, axis=0), [(0, 0), (20, 20), (20, 20)])
+    cube[7], cube[::3, 25, 25] = np.nan, np.nan
+    angles, found = np.repeat(sim.angle_list, 60), []
+    peak = peak_bytes(lambda: found.append(stim_detect(cube, angles, 4, ncomp=4, verbose=False)))
+    assert peak < cube.nbytes / 2
+    assert_finds_only(found[0], (50, 70))
+
+
+def detecting(**options):
+    return lambda c, a: stim_detect(c, a, 4, fap=0.9, verbose=False, **options)
+
+
+REFERENCE = np.random.default_rng(1).standard_normal((600, 61, 61), np.float32)
+JOBS = {
+    "stim": ((200, 81, 81), detecting()),
+    "long": ((1600, 35, 35), detecting()),
+    "channels": ((4, 30, 61, 61), detecting()),
+    "median": ((200, 81, 81), detecting(method="stim-median")),
+    "snr": ((20, 93, 93), detecting(method="snr")),
+    "slimask": ((40, 61, 61), detecting(method="slimask")),
+    "reference": ((20, 61, 61), detecting(algo_dict={"cube_ref": REFERENCE})),
+    "median_sub": ((100, 61, 61), detecting(algo="median_sub")),
+    "roc": ((100, 61, 61), lambda c, a: roc_stim(c, a, None, 4, 20, 3, n_injections=1, seed=0)),
+    "residuals": ((300, 81, 81), residual_cube),
+    "listed": ((20, 61, 61), lambda c, a: residual_cube(c, a, cube_ref=list(REFERENCE))),
+    "VIP's pca": ((100, 61, 61), lambda c, a: residual_cube(c, a, scaling="temp-mean")),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("job", JOBS)
+def test_estimates_are_within_a_factor_two_of_the_peak(monkeypatch, rng, job, dtype):
+    shape, call = JOBS[job]
+    shape = (*shape[:-1], shape[-1] + 8 * (job == "snr" and dtype == np.float64))  # not cached
+    cube, angles, asked = rng.standard_normal(shape, dtype), np.linspace(0, 90, shape[-3]), []
+    warm = rng.normal(size=(20, 31, 31))  # imports
+    stim_detect(warm, angles[:: len(angles) // 20][:20], 4, algo="median_sub", verbose=False)
+    monkeypatch.setattr(limits, "check_memory", lambda needed, *_: asked.append(needed))
+    peak = peak_bytes(lambda: call(cube, angles))
+    assert peak / 2 < asked[0] < 2 * peak
+
+
 @pytest.mark.parametrize(
     ("shape", "message"),
     [
@@ -57,6 +103,6 @@ def test_what_is_past_the_limits_is_refused_unread(shape, message):
 )
 def test_what_cannot_fit_is_refused_unread_with_what_would(monkeypatch, call):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=8e9))
-    cube = np.broadcast_to(np.float32(1), (200_000, 1024, 1024))
+    cube = np.broadcast_to(np.float32(1), (200_000, 4096, 4096))
     with pytest.raises(MemoryError, match=r"8 GB is free; bin the cube to \d+ frames, or crop"):
         call(cube, np.linspace(0, 90, len(cube)))

@@ -42,7 +42,7 @@ def defaults(name: str) -> dict[str, Any]:
 
 
 def residuals(name: str, cube: Array, angles: Array, options: Mapping[str, Any]) -> Array:
-    """The residuals before derotation. VIP gets copies, since it writes to its arguments."""
+    """The residuals before derotation. VIP writes to `cube`, and to copies of the rest."""
     # VIP adds 360° to negative angles one by one, which can tear a sequence in two.
     angles = vip.off_the_diagonals(angles + 360 * (angles.min() < 0))
     options = {k: v.copy() if isinstance(v, np.ndarray) else v for k, v in options.items()}
@@ -55,9 +55,7 @@ def residuals(name: str, cube: Array, angles: Array, options: Mapping[str, Any])
     obscure += (TypeError, ValueError) if unset else ()
     with _one_at_a_time, redirect_stdout(io.StringIO()):  # some print whatever `verbose` says
         try:
-            output = run(
-                cube=cube.copy(), angle_list=angles, full_output=True, verbose=False, **options
-            )
+            output = run(cube=cube, angle_list=angles, full_output=True, verbose=False, **options)
         except obscure as error:
             given = ", ".join([f"{key}=None" for key in unset] or options)
             raise ValueError(f"VIP's {name} fails with the options {given}: {error}") from error

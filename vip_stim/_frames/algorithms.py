@@ -93,11 +93,11 @@ class Algorithm:
             )
 
     def run(self, cube: Array, angles: Array, options: Mapping[str, Any]) -> Array:
-        """Residuals before derotation. `cube` is finite; the algorithm gets a copy."""
+        """Residuals before derotation. `cube` is finite, and the algorithm may write to it."""
         if self.function is None:
             options = vip_options.in_working_units(self.name, options, self.unit)
             return _run_vip(self.name, cube, angles, options)
-        result = self.function(cube.copy(), angles.copy(), **options)
+        result = self.function(cube, angles.copy(), **options)
         if not isinstance(result, np.ndarray) or result.shape not in (cube.shape, cube.shape[-3:]):
             found = getattr(result, "shape", type(result).__name__)
             raise ValueError(

@@ -1,18 +1,19 @@
 """A clean cube, with the algorithm that will subtract its starlight."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from .._base.types import Array
-from .._inputs.cubes import Cube
+from .._inputs.cubes import Cube, held_if_small, view
 from .algorithms import Algorithm
 from .subtraction import for_cube, for_frames, working_scale
 
 
 @dataclass(frozen=True)
 class Observation:
-    cube: Cube  # in float32, divided by `scale`
+    cube: Cube  # divided by `scale`; a view of the user's array if that is large
     scale: float
     live: Array  # which of the frames given it holds: those that are not all NaN
     constant: Array  # (channel, y, x): pixels that never change, such as a saturated core
@@ -24,7 +25,18 @@ class Observation:
             raise ValueError("the cube's frames are all the same")
         scale = working_scale(frames, algorithm)
         algorithm = for_cube(algorithm, frames, scale)
-        clean, live = frames.load(np.float32, scale), frames.survey.live_frames.any(axis=0)
-        if not live.all():
-            clean, algorithm = clean[:, live], for_frames(algorithm, live)
-        return cls(Cube(clean), scale, np.asarray(live), frames.survey.constant, algorithm)
+        live = np.asarray(frames.survey.live_frames.any(axis=0))
+        shape = (frames.shape[0], int(live.sum()), *frames.shape[2:])
+        clean = view(partial(_read, frames, np.flatnonzero(live), scale), shape, frames.float_type)
+        algorithm = algorithm if live.all() else for_frames(algorithm, live)
+        return cls(held_if_small(clean), scale, live, frames.survey.constant, algorithm)
+
+
+def _read(cube: Cube, kept: Array, scale: float, channel: int, frames: slice) -> Array:
+    """Some of the kept frames, read in unbroken runs."""
+    wanted = kept[frames]
+    runs = np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1) if wanted.size else []
+    blocks = [cube.read(channel, slice(run[0], run[-1] + 1), scale) for run in runs]
+    return (
+        blocks[0] if len(blocks) == 1 else np.concatenate([cube.read(channel, slice(0)), *blocks])
+    )

@@ -1,7 +1,7 @@
 """Residuals before derotation, from a cube that may have gaps and several channels."""
 
-from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,8 @@ from .._base.geometry import field, separations
 from .._base.progress import advancing
 from .._base.types import Array
 from .._base.warnings import StimWarning, warn
-from .._inputs.cubes import Cube, as_cube
-from .._kernels.gaps import mean_over_time
-from .._kernels.pca import Decomposition
+from .._inputs.cubes import Cube, as_cube, view
+from .._kernels import pca
 from .algorithms import CUBE_OPTIONS, Algorithm
 
 DEFAULT_NCOMP = 10
@@ -26,31 +25,62 @@ class Subtractor:
     """
 
     def __init__(
-        self, cube: Array, angles: Array, algorithm: Algorithm, fwhm: Array | None, most: int = 0
+        self,
+        cube: Array | Cube,
+        angles: Array,
+        algorithm: Algorithm,
+        fwhm: Array | None,
+        most: int = 0,
     ) -> None:
-        self._cube, self._angles, self._algorithm, self._fwhm = cube, angles, algorithm, fwhm
-        self._most = most
-        self._decompositions: dict[int, Decomposition] = {}
+        self._cube = cube if isinstance(cube, Cube) else Cube(cube)
+        self._angles, self._algorithm, self._fwhm, self._most = angles, algorithm, fwhm, most
+        self._components: list[Array] = []
 
     def residuals(self, ncomp: Any) -> Array:
+        if self._algorithm.has_shortcut(ncomp):
+            return self.view(ncomp).load()
         if self._algorithm.mixes_channels:
-            return self._subtract(None, ncomp)
-        if len(self._cube) == 1:
-            return self._subtract(0, ncomp)
-        result = np.empty_like(self._cube)
-        for channel in advancing(range(len(result)), len(result), "subtracting"):
-            result[channel] = self._subtract(channel, ncomp)[0]
+            return self._subtract(self._cube, None, ncomp)
+        channels = self._cube.channels
+        if len(channels) == 1:
+            return self._subtract(self._cube, 0, ncomp)
+        result = np.empty(self._cube.shape, self._cube.float_type)
+        for index, channel in advancing(enumerate(channels), len(channels), "subtracting"):
+            result[index] = self._subtract(channel, index, ncomp)[0]
         return result
 
-    def _subtract(self, channel: int | None, ncomp: Any) -> Array:
-        cube = self._cube if channel is None else self._cube[channel : channel + 1]
+    def view(self, ncomp: Any) -> Cube:
+        """The residuals. Those of plain PCA are computed as they are read."""
+        cube, options = self._cube, self._algorithm.options
+        if not self._algorithm.has_shortcut(ncomp):
+            return Cube(self.residuals(ncomp))
+        centre = np.flatnonzero(separations(cube.shape) < options.get("mask_center_px", 0))
+        if ncomp > self._most or not self._components:
+            self._most = max(ncomp, self._most)
+            library = Cube(options["cube_ref"]) if "cube_ref" in options else cube
+            size = library.shape[1], library.shape[2] * library.shape[3]
+            self._components = [
+                pca.components(
+                    pca.Matrix(partial(_rows, library, centre, channel), *size),
+                    self._most,
+                    partial(advancing, label="decomposing"),
+                )
+                for channel in advancing(range(cube.shape[0]), cube.shape[0], "subtracting")
+            ]
+        bases = [components[:ncomp] for components in self._components]
+        return view(partial(_projected, cube, centre, bases), cube.shape, cube.float_type)
+
+    def _subtract(self, source: Cube, channel: int | None, ncomp: Any) -> Array:
+        cube = source.load()
         if not np.isnan(cube.min()):
             return self._run(cube, slice(None), channel, ncomp)
         missing = np.isnan(cube)
         live = ~missing.all(axis=(0, 2, 3))
         if not live.any():
-            return cube.copy()
-        found = self._run(_filled(cube[:, live]), live, channel, ncomp)
+            return cube
+        np.copyto(cube, source.mean[:, None], where=missing)
+        cube = cube if live.all() else cube[:, live]
+        found = self._run(cube, live, channel, ncomp)
         if len(found) != len(cube):  # the channels were merged
             missing = np.asarray(missing.all(axis=0, keepdims=True))
         if not live.all():
@@ -63,9 +93,6 @@ class Subtractor:
         if self._algorithm.function is None:
             for key in options.keys() & CUBE_OPTIONS:
                 options[key] = options[key] if channel is None else options[key][channel]
-        if self._algorithm.has_shortcut(ncomp):
-            assert channel is not None
-            return self._decomposition(cube[0], channel, ncomp, options).residuals(ncomp)[None]
         if self._algorithm.takes_ncomp:
             options["ncomp"] = int(ncomp) if isinstance(ncomp, np.integer) else ncomp
         if self._algorithm.takes_fwhm and self._fwhm is not None:
@@ -73,19 +100,29 @@ class Subtractor:
         found = self._algorithm.run(cube if len(cube) > 1 else cube[0], self._angles[live], options)
         return found.reshape(-1, *cube.shape[1:])
 
-    def _decomposition(
-        self, cube: Array, channel: int, ncomp: int, options: Mapping[str, Any]
-    ) -> Decomposition:
-        if channel in self._decompositions:
-            return self._decompositions[channel]
-        library = options.get("cube_ref")
-        if options.get("mask_center_px"):
-            outside = separations(cube.shape) >= options["mask_center_px"]
-            cube, library = cube * outside, None if library is None else library * outside
-        found = Decomposition(cube, cube if library is None else library, max(ncomp, self._most))
-        if self._most:
-            self._decompositions[channel] = found
-        return found
+
+def _filled(cube: Cube, centre: Array, channel: int, frames: slice) -> tuple[Array, Array | None]:
+    """Frames as finite rows, and their gaps. Empty frames are zeros, which PCA does not see."""
+    rows = cube.read(channel, frames).reshape(-1, cube.shape[2] * cube.shape[3])
+    missing = np.isnan(rows) if np.isnan(rows.min(initial=0)) else None
+    if missing is not None:
+        np.copyto(rows, cube.mean[channel].ravel().astype(rows.dtype), where=missing)
+        rows[missing.all(axis=1)] = 0
+    rows[:, centre] = 0
+    return rows, missing
+
+
+def _rows(cube: Cube, centre: Array, channel: int, frames: slice) -> Array:
+    return _filled(cube, centre, channel, frames)[0]
+
+
+def _projected(cube: Cube, centre: Array, bases: list[Array], channel: int, frames: slice) -> Array:
+    rows, missing = _filled(cube, centre, channel, frames)
+    pca.project_out(rows, bases[channel])
+    rows[:, centre] = 0  # where the solver's round-off would pass for data
+    if missing is not None:
+        rows[missing] = np.nan
+    return rows.reshape(-1, *cube.shape[2:])
 
 
 def for_cube(algorithm: Algorithm, cube: Cube, scale: float) -> Algorithm:
@@ -110,7 +147,9 @@ def for_cube(algorithm: Algorithm, cube: Cube, scale: float) -> Algorithm:
             raise ValueError(f"cube_sig has {other.shape[1]} frames but cube has {cube.shape[1]}")
         # VIP takes the signal from frames that it has already standardised.
         unit = 1 if key == "cube_sig" and algorithm.standardises else scale
-        options[key] = _filled(other.load(cube.float_type, unit))
+        options[key] = whole = other.load(cube.float_type, unit)
+        if np.isnan(whole.min()):
+            np.copyto(whole, other.mean[:, None] / unit, where=np.isnan(whole))
     if algorithm.name.startswith("nmf") and options.get("handle_neg", "mask") == "mask":
         _warn_of_dropped_pixels(algorithm.name, cube, options.get("cube_ref"))
     return replace(algorithm, options=options, unit=scale)
@@ -137,19 +176,18 @@ def for_frames(algorithm: Algorithm, kept: Any) -> Algorithm:
     return replace(algorithm, options={**algorithm.options, "cube_sig": signal})
 
 
-def bytes_needed(cube: Cube, algorithm: Algorithm, ncomp: Any, itemsize: int = 4) -> float:
-    """A rough peak for the clean copy, the residuals and the algorithm's own arrays."""
-    _, frames, ny, nx = cube.shape
-    copies = 2.5 if algorithm.has_shortcut(ncomp) or not algorithm.takes_ncomp else 8
-    return copies * cube.data.size * itemsize + 8 * min(frames, ny * nx) ** 2
-
-
-def blank(residuals: Array, constant: Array, value: float) -> None:
+def blanked(residuals: Cube, constant: Array, value: float) -> Cube:
     """Erase what the subtraction left on the cube's constant pixels, which is not the sky's."""
-    if len(residuals) != len(constant):  # the channels were merged
+    if residuals.shape[0] != len(constant):  # the channels were merged
         constant = np.all([constant], axis=1)
-    for frames, pixels in zip(residuals, constant, strict=True):
-        frames[:, pixels] = np.where(np.isnan(frames[:, pixels]), np.nan, value)
+    places = [np.nonzero(pixels) for pixels in constant]
+
+    def read(channel: int, frames: slice) -> Array:
+        block, (y, x) = residuals.read(channel, frames), places[channel]
+        block[:, y, x] = np.where(np.isnan(block[:, y, x]), np.nan, value)
+        return block
+
+    return view(read, residuals.shape, residuals.float_type) if constant.any() else residuals
 
 
 def working_scale(cube: Cube, algorithm: Algorithm) -> float:
@@ -157,10 +195,3 @@ def working_scale(cube: Cube, algorithm: Algorithm) -> float:
     # A user's options and NMF's penalties carry the cube's units in ways that we cannot rescale.
     opaque = algorithm.function or algorithm.options.get("nmf_args")
     return 1.0 if opaque and abs(np.log2(cube.survey.scale)) < 32 else cube.survey.scale
-
-
-def _filled(cube: Array) -> Array:
-    """Fill a (channel, time, y, x) array's gaps, in place, with each pixel's mean or 0."""
-    for channel in cube:
-        np.copyto(channel, mean_over_time(channel), where=np.isnan(channel))
-    return cube

@@ -1,17 +1,21 @@
 """Cubes of any type and layout, read as clean frames a few at a time."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from .._base.progress import advancing
 from .._base.types import Array
 from . import limits, values
 from .angles import require_rotation
 
 _CHUNK_PIXELS = 25_000  # a chunk and its transforms stay in the processor's cache
+_BLOCK_PIXELS = 250_000  # for passes that only read
+_LARGE_VALUES = 2**24
 
 
 @dataclass(frozen=True)
@@ -19,16 +23,30 @@ class Survey:
     """What one pass over a cube finds."""
 
     low: Array  # (channel, y, x): the least value, NaN if there is none
-    constant: Array  # (channel, y, x): finite, and the same in every frame
+    high: Array
     live_frames: Array  # (channel, time): the frame has a finite pixel
-    scale: float  # a power of two that brings extreme values near 1, else 1
+
+    @cached_property
+    def constant(self) -> Array:
+        """(channel, y, x): finite, and the same in every frame."""
+        return self.low == self.high
+
+    @cached_property
+    def scale(self) -> float:
+        """A power of two that brings extreme values near 1, else 1."""
+        largest = float(np.nan_to_num(np.fmax(np.abs(self.low), np.abs(self.high))).max())
+        exponent = int(np.frexp(largest)[1])
+        return 1.0 if -8 < exponent < 32 else 2.0 ** (exponent - 1)
 
 
 @dataclass(frozen=True)
 class Cube:
-    """A view of the user's array as (channel, time, y, x). It is never copied or changed."""
+    """A view of the user's array as (channel, time, y, x). It is never copied or changed.
 
-    data: Array
+    Values come only through `read`. `data` needs ``shape``, ``dtype`` and ``[channel, frames]``.
+    """
+
+    data: Any
     hidden: Array | None = None
     shape_given: tuple[int, ...] = ()
 
@@ -36,27 +54,30 @@ class Cube:
     def shape(self) -> tuple[int, ...]:
         return self.data.shape
 
-    @property
+    @cached_property
     def float_type(self) -> type[np.floating[Any]]:
         """The smallest float that holds the values."""
         return np.float32 if np.can_cast(self.data.dtype, np.float32) else np.float64
 
     @property
-    def channels(self) -> list["Cube"]:
-        return [self] if self.shape[0] == 1 else self._channels
+    def size(self) -> int:
+        return math.prod(self.shape)
 
-    @cached_property
-    def _channels(self) -> list["Cube"]:
+    @property
+    def channels(self) -> list["Cube"]:
+        if self.shape[0] == 1:
+            return [self]
+        shape = (1, *self.shape[1:])
         return [
-            replace(
-                self, data=data[None], hidden=None if self.hidden is None else self.hidden[i, None]
+            _Channel(
+                _Recipe(partial(_read_channel, self, i), shape, self.float_type), None, (), self, i
             )
-            for i, data in enumerate(self.data)
+            for i in range(self.shape[0])
         ]
 
     def require_frames(self, least: int, angles: Array | None = None) -> int:
         """Count the frames that hold data. With `angles`, those frames must also rotate."""
-        live = np.any([channel.survey.live_frames[0] for channel in self.channels], axis=0)
+        live = self.survey.live_frames.any(axis=0)
         if live.sum() < least:
             raise ValueError(
                 f"the cube has only {live.sum()} frames that are not all NaN; at least {least} "
@@ -66,9 +87,9 @@ class Cube:
             require_rotation(angles[live])
         return int(live.sum())
 
-    def chunks(self) -> Iterator[slice]:
+    def chunks(self, pixels: int = _CHUNK_PIXELS) -> Iterator[slice]:
         _, frames, ny, nx = self.shape
-        step = max(_CHUNK_PIXELS // (ny * nx), 1)
+        step = max(pixels // (ny * nx), 1)
         return (slice(start, min(start + step, frames)) for start in range(0, frames, step))
 
     def read(self, channel: int, frames: slice, scale: float = 1.0) -> Array:
@@ -81,11 +102,11 @@ class Cube:
             chunk /= scale
         return chunk
 
-    def load(self, dtype: Any = np.float32, scale: float = 1.0) -> Array:
-        whole = np.empty(self.shape, dtype)
-        for channel in range(self.shape[0]):
-            for frames in self.chunks():
-                whole[channel, frames] = self.read(channel, frames, scale)
+    def load(self, dtype: Any = None, scale: float = 1.0) -> Array:
+        """A copy of the whole, by default in `float_type`."""
+        whole = np.empty(self.shape, dtype or self.float_type)
+        for channel, frames, block in self._blocks(scale):
+            whole[channel, frames] = block
         return whole
 
     @cached_property
@@ -93,16 +114,83 @@ class Cube:
         channels, frames, ny, nx = self.shape
         low = np.full((channels, ny, nx), np.nan, self.float_type)
         high, live = low.copy(), np.ones((channels, frames), bool)
-        for channel in range(channels):
-            for part in self.chunks():
-                chunk = self.read(channel, part)
-                np.fmin(low[channel], np.fmin.reduce(chunk), out=low[channel])
-                np.fmax(high[channel], np.fmax.reduce(chunk), out=high[channel])
-                live[channel, part] = ~np.isnan(chunk).all(axis=(1, 2))
-        largest = float(np.nan_to_num(np.fmax(np.abs(low), np.abs(high))).max())
-        exponent = int(np.frexp(largest)[1])
-        scale = 1.0 if -8 < exponent < 32 else 2.0 ** (exponent - 1)
-        return Survey(low, low == high, live, scale)
+        for channel, part, block in self._blocks():
+            np.fmin(low[channel], np.fmin.reduce(block), out=low[channel])
+            np.fmax(high[channel], np.fmax.reduce(block), out=high[channel])
+            live[channel, part] = ~np.isnan(block).all(axis=(1, 2))
+        return Survey(low, high, live)
+
+    @cached_property
+    def mean(self) -> Array:
+        """(channel, y, x): each pixel's mean over its known samples, or 0 if it has none."""
+        total, count = np.zeros((2, self.shape[0], *self.shape[2:]))
+        for channel, _, block in self._blocks():
+            missing = np.isnan(block)
+            count[channel] += len(block)
+            if missing.any():
+                block[missing] = 0
+                count[channel] -= missing.sum(axis=0)
+            total[channel] += block.sum(axis=0, dtype=float)
+        return total / np.maximum(count, 1)
+
+    def _blocks(self, scale: float = 1.0) -> Iterator[tuple[int, slice, Array]]:
+        parts = [(i, part) for i in range(self.shape[0]) for part in self.chunks(_BLOCK_PIXELS)]
+        for channel, part in advancing(parts, len(parts), "reading"):
+            yield channel, part, self.read(channel, part, scale)
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """Frames that are made when asked for: fresh, native and free of infinities."""
+
+    make: Callable[[int, slice], Array]
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+class _View(Cube):
+    def read(self, channel: int, frames: slice, scale: float = 1.0) -> Array:
+        block = self.data.make(channel, frames)
+        if scale != 1:
+            block /= scale
+        return block.astype(self.data.dtype, copy=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Workers get one array, which joblib shares among them, and do not repeat the recipe.
+        return Cube, (self._whole,)
+
+    @cached_property
+    def _whole(self) -> Array:
+        return self.load()
+
+
+@dataclass(frozen=True)
+class _Channel(_View):
+    source: Any = None
+    index: int = 0
+
+    @cached_property
+    def survey(self) -> Survey:
+        whole, one = self.source.survey, slice(self.index, self.index + 1)
+        return Survey(whole.low[one], whole.high[one], whole.live_frames[one])
+
+
+def _read_channel(cube: Cube, channel: int, _: int, frames: slice) -> Array:
+    return cube.read(channel, frames)
+
+
+def is_large(shape: tuple[int, ...]) -> bool:
+    return math.prod(shape) > _LARGE_VALUES
+
+
+def view(make: Callable[[int, slice], Array], shape: tuple[int, ...], dtype: Any) -> Cube:
+    """The cube whose frames ``make(channel, frames)`` gives afresh, on each reading."""
+    return _View(_Recipe(make, shape, dtype))
+
+
+def held_if_small(cube: Cube) -> Cube:
+    """A small view is computed once, and a large one stays out of memory."""
+    return cube if is_large(cube.shape) else Cube(cube.load())
 
 
 def as_cube(cube: Any, name: str = "cube", least: int = 2) -> Cube:
@@ -111,7 +199,7 @@ def as_cube(cube: Any, name: str = "cube", least: int = 2) -> Cube:
         hint = "read the file first" if isinstance(cube, str) else "pass its .cube"
         raise TypeError(f"{name} must be an array, not a {type(cube).__name__}; {hint}")
     try:
-        data = np.asarray(cube)
+        data = np.asarray(values.data_of(cube))
     except ValueError:
         raise ValueError(f"{name} must be one array, but its frames differ in shape") from None
     if data.dtype.kind not in "iuf":

@@ -2,7 +2,7 @@
 
 import difflib
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -19,7 +19,7 @@ def as_floats(value: Any, name: str, unit: str | None = None) -> Array:
         if hasattr(value, "to_numpy"):  # pandas, whose nullable types NumPy cannot read
             array = value.to_numpy(dtype=float, na_value=np.nan)
         else:
-            array = np.asarray(value)
+            array = np.asarray(data_of(value))
         if array.dtype.kind == "c":
             raise TypeError("complex values")
         array = array.astype(float)
@@ -37,10 +37,33 @@ def as_floats(value: Any, name: str, unit: str | None = None) -> Array:
         raise ValueError(f"{name} is in {given}, which does not convert to {unit}") from None
 
 
+def data_of(value: Any) -> Any:
+    """The values beneath any masks, in the same nesting of lists."""
+    if _is_nested(value):
+        return [data_of(item) for item in value]
+    if np.ma.isMaskedArray(value) or hasattr(value, "uncertainty"):  # the latter is an NDData
+        return value.data
+    return getattr(value, "unmasked", value)
+
+
 def mask_of(value: Any) -> Array | None:
-    """The mask of a NumPy or astropy masked array or an NDData, true where data are absent."""
+    """True where data are absent from a masked array or an NDData, or from nested lists of them."""
+    if _is_nested(value):
+        masks = [mask_of(item) for item in value]
+        known = next((mask for mask in masks if mask is not None), None)
+        if known is None:
+            return None
+        return np.array([np.zeros_like(known) if mask is None else mask for mask in masks])
     mask = getattr(value, "mask", None)
-    return np.asarray(mask, bool) if isinstance(mask, np.ndarray) and mask.ndim else None
+    if not isinstance(mask, np.ndarray | np.bool_ | bool | list) or not (np.ndim(mask) or mask):
+        return None
+    return np.broadcast_to(np.asarray(mask, bool), np.shape(data_of(value)))
+
+
+def _is_nested(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and value.ndim > 0 and not np.ma.isMaskedArray(value)
+    return isinstance(value, Sequence) and not isinstance(value, str | bytes)
 
 
 def finite(value: Any, name: str, unit: str | None = None) -> Array:

@@ -1,15 +1,99 @@
-"""Whether a job will fit in memory."""
+"""Whether a job will fit in memory. Estimates are within a factor 2 of the peak."""
 
-from .._frames.subtraction import bytes_needed
-from .._inputs import limits
-from .._inputs.cubes import Cube
+from typing import Any
+
+import numpy as np
+
+from .._frames.algorithms import CUBE_OPTIONS, Algorithm
+from .._inputs import limits, values
+from .._inputs.cubes import Cube, is_large
+from .._kernels.pca import solver_bytes
+from .._maps.methods import METHODS, Choice
 from .options import Options
+
+# Measured: the single-precision cubes that each algorithm holds at its peak.
+_CUBES = {
+    "pca": 9,
+    "pca_annular": 8,
+    "median_sub": 7,
+    "xloci": 9,
+    "nmf": 13,
+    "nmf_annular": 16,
+    "ipca": 32,
+}
+_USERS_CUBES = 4
+_WHITENED_CUBES = 2  # in single precision, besides what the subtraction needs
 
 
 def check_memory(frames: Cube, options: Options, processes: int) -> None:
-    choices = options.choices(frames.shape[1]).values()
-    needed = max(bytes_needed(frames, options.algorithm, n) for c in choices for n in c.ncomps)
-    copies = max(choice.method.cube_copies for choice in choices) + (processes > 0)
-    needed = (needed + 4 * copies * frames.data.size) * max(processes, 1)
     job = f"this reduction in {processes} processes" if processes > 1 else "this reduction"
-    limits.check_memory(needed, frames.shape, job)
+    limits.check_memory(reduction_bytes(frames, options, processes), frames.shape, job)
+
+
+def reduction_bytes(frames: Cube, options: Options, processes: int) -> float:
+    """Each of the `processes` injects into its own copy of the cube."""
+    choices, algorithm = options.choices(frames.shape[1]), options.algorithm
+    # A large cube stays where it is, unless workers must be sent it.
+    shared = _option_bytes(frames, algorithm)
+    shared += _bytes(frames) * (processes > 1 or not is_large(frames.shape))
+    each = max(_method_bytes(frames, options, name, choice) for name, choice in choices.items())
+    return shared + (each + _bytes(frames) * (processes > 0)) * max(processes, 1)
+
+
+def residual_cube_bytes(frames: Cube, algorithm: Algorithm, ncomp: Any) -> float:
+    working = _subtraction_bytes(frames, algorithm, ncomp)
+    return _option_bytes(frames, algorithm) + max(working, _bytes(frames) + _block_bytes(frames))
+
+
+def _method_bytes(frames: Cube, options: Options, name: str, choice: Choice) -> float:
+    channels, _, ny, nx = frames.shape
+    method, algorithm, single = choice.method, options.algorithm, 4 * frames.size
+    working = max(_subtraction_bytes(frames, algorithm, ncomp) for ncomp in choice.ncomps)
+    if name == "whitened":
+        return working + _WHITENED_CUBES * single
+    shortcut = all(map(algorithm.has_shortcut, choice.ncomps))
+    mapping = single * (not shortcut or not is_large(frames.shape)) + _block_bytes(frames)
+    if method.needs_median or options.collapse == "median":
+        mapping += single // channels
+    if method is METHODS["snr"]:  # its apertures' weights, of which it keeps only so much
+        mapping += min(30 * min(ny, nx) ** 3, 300_000_000)
+    if method not in METHODS.values():  # a user's, which is given whole cubes
+        mapping += 2 * single
+    # Images: the rotation's, each ncomp's statistics for both signs, and the components.
+    images = 30 + channels * (6 * len(choice.ncomps) + (max(choice.ncomps) if shortcut else 0))
+    return max(working, mapping + 8 * images * ny * nx)
+
+
+def _subtraction_bytes(frames: Cube, algorithm: Algorithm, ncomp: Any) -> float:
+    channels, n_frames, ny, nx = frames.shape
+    if algorithm.function is None and "cube_ref" in algorithm.options:
+        n_frames = max(_size(algorithm.options["cube_ref"]) // (channels * ny * nx), 1)
+    if algorithm.has_shortcut(ncomp):
+        most = int(np.clip(ncomp, 1, n_frames))  # it is checked later
+        solver = solver_bytes(n_frames, ny * nx, most, _bytes(frames) // frames.size)
+        return solver + 8 * most * ny * nx * (channels - 1)
+    cubes: float = _USERS_CUBES if algorithm.function else _CUBES[algorithm.name]
+    cubes *= 0.7 if "scale_list" in algorithm.options else 1  # the channels are merged early
+    # About half of those are in double precision whatever the cube's type.
+    whole = cubes * (_bytes(frames) + 4 * frames.size) / 2 + 3 * _option_bytes(frames, algorithm)
+    return whole if algorithm.mixes_channels else whole / channels + _bytes(frames) * (channels > 1)
+
+
+def _option_bytes(frames: Cube, algorithm: Algorithm) -> int:
+    """Our clean copies of the reference and signal cubes."""
+    keys = () if algorithm.function else algorithm.options.keys() & CUBE_OPTIONS
+    return sum(_size(algorithm.options[key]) for key in keys) * _bytes(frames) // frames.size
+
+
+def _size(cube: Any) -> int:
+    data = values.data_of(cube)
+    return sum(map(_size, data)) if isinstance(data, list) else int(np.size(data))
+
+
+def _bytes(frames: Cube) -> int:
+    return frames.size * np.dtype(frames.float_type).itemsize
+
+
+def _block_bytes(frames: Cube) -> int:
+    """The frames being read, in both precisions."""
+    return 20 * min(frames.size // frames.shape[0], max(250_000, frames.shape[2] * frames.shape[3]))

@@ -1,5 +1,6 @@
 """VIP's steps under our checks, for users who take one at a time."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,17 +16,17 @@ from .._frames.injection import add_companion, as_fluxes
 from .._frames.subtraction import (
     DEFAULT_NCOMP,
     Subtractor,
-    blank,
-    bytes_needed,
+    blanked,
     for_cube,
     working_scale,
 )
 from .._inputs import limits, values
 from .._inputs.angles import as_angles
-from .._inputs.cubes import as_cube, as_frame
+from .._inputs.cubes import as_cube, as_frame, view
 from .._inputs.psfs import as_psf
 from .._inputs.regions import as_fwhm
 from .._kernels.snr import snr_of
+from .memory import residual_cube_bytes
 
 _INJECTION_OPTIONS = ("imlib", "interpolation", "transmission", "radial_gradient")
 _SNR_OPTIONS = (
@@ -78,17 +79,16 @@ def residual_cube(cube: Any, angle_list: Any, algo: Any = None, **algo_dict: Any
     frames = as_cube(cube)
     angles = as_angles(angle_list, frames.shape[1])
     widths = None if fwhm is None else as_fwhm(fwhm, frames.shape)
-    itemsize = np.dtype(frames.float_type).itemsize
-    needed = bytes_needed(frames, algorithm, ncomp, itemsize)
+    needed = residual_cube_bytes(frames, algorithm, ncomp)
     limits.check_memory(needed, frames.shape, "the subtraction")
     n_frames = frames.require_frames(2)
     scale = working_scale(frames, algorithm)
     algorithm = for_cube(algorithm, frames, scale)
     algorithm.check_ncomp(ncomp, n_frames, frames.shape[0])
 
-    clean = frames.load(frames.float_type, scale)
-    residuals = Subtractor(clean, angles, algorithm, widths).residuals(ncomp)
-    blank(residuals, frames.survey.constant, 0)
+    clean = view(partial(frames.read, scale=scale), frames.shape, frames.float_type)
+    found = Subtractor(clean, angles, algorithm, widths).view(ncomp)
+    residuals = blanked(found, frames.survey.constant, 0).load()
     residuals *= 1 if algorithm.standardises else scale
     return (
         residuals.reshape(frames.shape_given) if residuals.shape == frames.shape else residuals[0]
@@ -127,7 +127,7 @@ def derotate(cube: Any, angle_list: Any, **rot_options: Any) -> Array:
     frames = as_cube(cube, least=1)
     angles = as_angles(angle_list, frames.shape[1])
     itemsize = np.dtype(frames.float_type).itemsize
-    limits.check_memory(frames.data.size * itemsize, frames.shape, "the derotated cube")
+    limits.check_memory(frames.size * itemsize, frames.shape, "the derotated cube")
     result = rotation.whole(frames, angles)
     if rotation.imlib == FAST and frames.shape[1] > 1:
         for channel, out in zip(frames.channels, result, strict=True):
@@ -214,7 +214,7 @@ def inject_companions(
         )
     branches = np.linspace(0, 360, values.count(n_branches, "n_branches"), endpoint=False)
     radii, thetas = (a.ravel() for a in np.broadcast_arrays(radii, thetas + branches[:, None]))
-    limits.check_memory(8 * frames.data.size, frames.shape, "the injected cube")
+    limits.check_memory(8 * frames.size, frames.shape, "the injected cube")
 
     result = frames.load(frames.float_type)
     for radius, angle in zip(radii, thetas, strict=True):

@@ -9,9 +9,8 @@ from .._base.geometry import separations
 from .._base.threads import blas_threads
 from .._base.types import Array
 from .._frames.observation import Observation
-from .._frames.subtraction import Subtractor, blank
-from .._inputs.cubes import Cube
-from .._kernels.gaps import mean_over_time
+from .._frames.subtraction import Subtractor, blanked
+from .._inputs.cubes import Cube, held_if_small, view
 from .setting import Setting
 from .trajectories import DIRECT, Trajectories, along_sky
 
@@ -33,17 +32,19 @@ class Reduction:
         self._trajectories: dict[tuple[Any, int], Trajectories] = {}
 
     def residuals(self, ncomp: Any, sign: int) -> Cube:
-        """In the cube's units over the observation's scale."""
-        cube, algorithm = self.observation.cube.data, self.observation.algorithm
+        """In the cube's units over the observation's scale; a large cube's are made on reading."""
+        cube, algorithm = self.observation.cube, self.observation.algorithm
         sign = sign if algorithm.reads_the_sign else 1
         if sign not in self._subtractors:
             angles, widths = sign * self.setting.angles, self.setting.widths
             self._subtractors[sign] = Subtractor(cube, angles, algorithm, widths, self._most)
-        found = self._subtractors[sign].residuals(ncomp)
-        blank(found, self.observation.constant | self._masked_late(), np.nan)
-        if algorithm.standardises and self.observation.scale != 1:
-            found = found.astype(float) / self.observation.scale
-        return Cube(found)
+        gaps = self.observation.constant | self._masked_late()
+        found = blanked(self._subtractors[sign].view(ncomp), gaps, np.nan)
+        read, scale = found.read, self.observation.scale
+        if algorithm.standardises and scale != 1:
+            return view(lambda *part: read(*part).astype(float) / scale, found.shape, float)
+        # Starlight may need double precision, but what is left of it does not.
+        return held_if_small(view(read, found.shape, np.float32))
 
     def _masked_late(self) -> Array:
         """The centre, in the modes where VIP masks it only after derotation."""
@@ -74,8 +75,8 @@ class Reduction:
 
     def classical_frame(self) -> Array:
         """The processed frame after only each pixel's mean over time is subtracted."""
-        residuals = self.observation.cube.load()
-        for channel in residuals:
-            channel -= mean_over_time(channel).astype(channel.dtype)
-        (found,) = along_sky(Cube(residuals), self.setting.angles, DIRECT, self.setting.rotation)
+        cube = self.observation.cube
+        mean = cube.mean.astype(cube.float_type)
+        residuals = view(lambda c, frames: cube.read(c, frames) - mean[c], cube.shape, np.float32)
+        (found,) = along_sky(residuals, self.setting.angles, DIRECT, self.setting.rotation)
         return found.frame() * self.observation.scale
