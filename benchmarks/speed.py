@@ -12,8 +12,9 @@ from vip_stim.datasets import load_betapic, simulate_adi
 from .common import print_table, timed
 
 
-def stim_rows(name, data, vip_repeats):
-    residuals = vip_stim.residual_cube(data.cube, data.angle_list, ncomp=10)
+def stim_rows(name, data, vip_repeats, residuals=None):
+    if residuals is None:
+        residuals = vip_stim.residual_cube(data.cube, data.angle_list, ncomp=10)
 
     def time_of(function, repeats, **options):
         """Each repeat has new angles; the map returned is for the true ones."""
@@ -52,9 +53,12 @@ def snr_rows(data):
 
 def main():
     betapic = load_betapic()
+    # White noise has the most power near the Nyquist frequency, where rotations differ.
+    noise = np.random.default_rng(0).standard_normal(betapic.cube.shape, np.float32)
     header = "Seconds", "Times faster", "Largest difference"
     rows = [
         *stim_rows("61×101×101", betapic, 3),
+        *stim_rows("61×101×101, white noise", betapic, 1, noise),
         *stim_rows("256×201×201", simulate_adi(256, 201, seed=0), 1),
     ]
     print_table(("Cube", "normalized_stim_map", *header), rows)

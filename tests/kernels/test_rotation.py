@@ -3,7 +3,8 @@ import pytest
 from helpers import vip
 from numpy.testing import assert_allclose
 
-from vip_stim import derotate
+from vip_stim import derotate, stim_map
+from vip_stim._kernels.rotation import derotate_frames
 
 
 def blob(shape, radius, theta):
@@ -36,6 +37,24 @@ def test_vips_options_go_through_vip(rng, options):
     cube, angles = rng.normal(size=(3, 31, 31)), np.array([10.0, 50, -100])
     theirs = vip("preproc").cube_derotate(cube, angles, nproc=1, **options)
     assert_allclose(derotate(cube, angles, **options), theirs, atol=1e-5)
+
+
+@pytest.mark.parametrize("span", [(-44, 44), (90, 110)])
+def test_the_map_of_white_noise_is_within_0_003_of_vips(rng, span):
+    cube, angles = rng.standard_normal((61, 101, 101), np.float32), np.linspace(*span, 61)
+    theirs = vip("preproc").cube_derotate(cube, angles, nproc=1)
+    assert_allclose(stim_map(derotate(cube, angles)), stim_map(theirs), atol=3e-3)
+
+
+@pytest.mark.parametrize("side", [1, 3, 9, 31, 131])
+def test_a_frame_turns_alike_whatever_comes_with_it(rng, side):
+    angles = np.array([0, 90, 20, 21, 21.5, -44, 200])
+    cube = rng.standard_normal((len(angles), side, side), np.float32)
+    together = derotate_frames(cube, angles, (1, -1))
+    assert_allclose(together[0, :2], [cube[0], np.rot90(cube[1], -1)], atol=1e-5)
+    for t in range(len(angles)):
+        alone = derotate_frames(cube[t : t + 1], -angles[t : t + 1], (1,))
+        assert_allclose(alone[0, 0], together[1, t], atol=1e-4)
 
 
 def test_a_gap_follows_the_rotation(rng):

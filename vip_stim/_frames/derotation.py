@@ -18,6 +18,7 @@ from .._kernels.gaps import bridged, derotate_flags
 from .._kernels.rotation import derotate_frames
 
 FAST = "scipy-fft"
+_CHUNK_PIXELS = 100_000  # several frames share the cost of each call, and still fit the cache
 _IMLIBS = (FAST, "vip-fft", "skimage", "opencv", "torch-fft")
 _VIP_DEFAULTS: dict[str, Any] = {
     "interpolation": "lanczos4",
@@ -86,7 +87,8 @@ class Rotation:
                     one[derotate_flags(missing, sign * angles[part], x0, y0)] = np.nan
             return part, turned
 
-        parts = list(channel.chunks())
+        step = max(_CHUNK_PIXELS // (ny * nx), 1)
+        parts = [slice(t, min(t + step, len(angles))) for t in range(0, len(angles), step)]
         return advancing(_in_order(turn, parts, self.threads), len(parts), "derotating")
 
     def whole(self, cube: Cube, angles: Array, constant_is_gap: bool = False) -> Array:
