@@ -17,15 +17,63 @@ _SIMULATED = {
     "fast speckles": {"lifetimes": (0.3,)},
     "bright sky": {"background": 1e5},
 }
-FAMILIES = (*_SIMULATED, "β Pic subsets")
 
 
-def sequence(family: str, seed: int) -> ADISequence:
-    rng = np.random.default_rng([FAMILIES.index(family), seed])
-    if family in _SIMULATED:
-        return simulate_adi(**{"n_frames": 40, "size": 81, **_SIMULATED[family]}, seed=rng)
-    # These trials share one cube's speckles, so they are not independent.
+def _simulated(rng, **changes):
+    return simulate_adi(**{"n_frames": 40, "size": 81, **changes}, seed=rng)
+
+
+def real_subset(rng):
+    """These trials share one cube's speckles, so they are not independent."""
     data = load_betapic(planet_free=True)
     kept = np.sort(rng.choice(len(data.cube), rng.integers(30, 56), replace=False))
     stretch = rng.choice([-1, 1]) * rng.uniform(0.6, 1.8)
     return replace(data, cube=data.cube[kept], angle_list=stretch * data.angle_list[kept])
+
+
+def short(rng):
+    return _simulated(rng, n_frames=int(rng.integers(6, 11)), rotation=rng.uniform(15, 80))
+
+
+def two_rolls(rng):
+    """Five to ten frames at each, 10° to 30° apart, with speckles that drift or hold still."""
+    count, lifetime = int(rng.integers(5, 11)), rng.choice([30, 1e3, 1e6])
+    data = _simulated(rng, n_frames=2 * count, lifetimes=(lifetime,))
+    return replace(data, angle_list=np.repeat([100, 100 + rng.uniform(10, 30)], count))
+
+
+def with_spikes(data, rng):
+    """Three cosmic rays a frame, and ten hot pixels that recentring moves about."""
+    cube, (ny, nx) = np.array(data.cube), data.cube.shape[1:]
+    hot, heat = rng.integers(3, (ny - 3, nx - 3), (10, 2)).T, rng.uniform(200, 2000, 10)
+    for frame in cube:
+        frame[tuple(rng.integers(0, (ny, nx), (3, 2)).T)] += 10 ** rng.uniform(2, 4.3, 3)
+        frame[tuple(hot + rng.integers(-2, 3, (2, 1)))] += heat
+    return replace(data, cube=cube)
+
+
+def with_halo(data, rng):
+    """A smooth, elongated halo that flickers and turns with the sky, as the wind's does."""
+    cube = np.array(data.cube)
+    y, x = np.indices(cube.shape[1:]) - cube.shape[1] // 2
+    peak = rng.uniform(1, 6) * cube[:, np.abs(np.hypot(x, y) - 15) < 1].mean()
+    length, width = rng.uniform(14, 24), rng.uniform(6, 10)
+    for frame, turn in zip(cube, np.radians(data.angle_list + rng.uniform(0, 180)), strict=True):
+        u, v = x * np.cos(turn) - y * np.sin(turn), x * np.sin(turn) + y * np.cos(turn)
+        frame += peak * rng.uniform(0.5, 1.5) * np.exp(-((u / length) ** 2 + (v / width) ** 2) / 2)
+    return replace(data, cube=cube)
+
+
+_OTHERS = {
+    "β Pic subsets": real_subset,
+    "6 to 10 frames": short,
+    "two rolls": two_rolls,
+    "spikes": lambda rng: with_spikes(_simulated(rng), rng),
+    "wind halo": lambda rng: with_halo(_simulated(rng), rng),
+}
+FAMILIES = (*_SIMULATED, *_OTHERS)
+
+
+def sequence(family: str, seed: int) -> ADISequence:
+    rng = np.random.default_rng([FAMILIES.index(family), seed])
+    return _simulated(rng, **_SIMULATED[family]) if family in _SIMULATED else _OTHERS[family](rng)
