@@ -17,12 +17,12 @@ from ._base.progress import advancing, reporting
 from ._inputs import values
 from ._jobs.experiment import value_at
 from ._jobs.options import Options
-from ._jobs.pipeline import Pipeline
+from ._jobs.pipeline import Pipeline, look
 from ._jobs.results import Plottable
 from ._maps.methods import Choice, Method, label, method_named
 from ._maps.trajectories import DIRECT
 from ._outputs.plots import diagnostics as plots
-from ._significance.calibration import MapPair, opposite_maximum
+from ._significance.calibration import opposite_maximum
 from .noise._samples import LAWS, ccdf, qq_fit
 from .noise._temporal import correlation_length
 
@@ -97,8 +97,8 @@ def map_ccdfs(
     """
     pipeline = _pipeline(cube, angle_list, fwhm, method_named(method), ncomp, options)
     with reporting(verbose):
-        images = pipeline.choices[method].images(pipeline.reduce())
-    direct, opposite = (image[pipeline.setting.region] for image in images)
+        pair = look(pipeline.reduce(), pipeline.choices[method]).pair
+    direct, opposite = (image[pipeline.setting.region] for image in (pair.direct, pair.opposite))
     table = ccdf(direct, np.linspace(0, np.nanmax([direct, opposite]), 400))
     table = table.rename(columns={"fraction": "direct"})
     return Diagnostic(
@@ -165,7 +165,7 @@ def detectability_by_ncomp(
     reduction, (maker, ncomps), rows = pipeline.reduce(), pipeline.choices[method], []
     with reporting(verbose):
         for n in advancing(ncomps, len(ncomps), "components"):
-            pair = MapPair.of(reduction, Choice(maker, (n,)))
+            pair = look(reduction, Choice(maker, (n,))).pair
             other = np.fmax.reduce(pair.direct[region & (away > 2 * width)], initial=np.nan)
             source = value_at(pair.direct, region, x, y, width)
             rows.append((n, source, other, opposite_maximum(pair, region)))

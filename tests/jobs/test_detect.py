@@ -15,7 +15,7 @@ from vip_stim._base import progress
 from vip_stim._outputs import plots
 from vip_stim.datasets import simulate_adi
 
-COLUMNS = ["x", "y", "separation", "theta", "position_angle", "value", "fap"]
+COLUMNS = ["x", "y", "separation", "theta", "position_angle", "value", "fap", "extended"]
 
 
 def with_companions(data, *companions):
@@ -52,7 +52,7 @@ def test_no_detection_is_an_empty_table_with_its_columns(empty):
     table = detect(empty).candidates
     assert table.empty
     assert list(table) == COLUMNS
-    assert (table.dtypes == "float64").all()
+    assert table.dtypes.tolist() == ["float64"] * 7 + ["bool"]
 
 
 @pytest.mark.parametrize("method", ["stim", "whitened"])
@@ -126,10 +126,12 @@ def test_the_files_hold_the_result(request, fixture, tmp_path):
         assert_array_equal(hdus["INVERSE"].data, result.inverse_map)
         assert_array_equal(hdus["CANDIDATES"].data["x"], result.candidates["x"])
         header = hdus[0].header
-    assert [header[key] for key in ("STIMFMT", "METHOD", "NCOMP", "FAP")] == [1, "stim", 4, 0.01]
+    assert [header[key] for key in ("STIMFMT", "METHOD", "NCOMP", "FAP")] == [2, "stim", 4, 0.01]
     assert header["THRESH"] == pytest.approx(result.threshold)
     assert (header["ALGODICT"], header["NUMPYVER"]) == ('{"mask_center_px": 3}', np.__version__)
-    pd.testing.assert_frame_equal(pd.read_csv(paths[1], dtype=float), result.candidates)
+    pd.testing.assert_frame_equal(
+        pd.read_csv(paths[1], dtype=dict(result.candidates.dtypes)), result.candidates
+    )
     assert pyplot.imread(paths[2]).std() > 0.1
 
 

@@ -6,7 +6,7 @@ from helpers import BETA_PIC_B, METHODS, as_given, assert_finds_only, detect, ra
 from scipy import stats
 
 from vip_stim import AngleWarning, CalibrationWarning, derotate, inject_companions, stim_threshold
-from vip_stim._significance.tail import Tail
+from vip_stim._significance.tail import PeakTail
 from vip_stim.datasets import simulate_adi
 
 
@@ -15,7 +15,7 @@ def test_the_predictive_tail_is_exact_for_exponential_peaks(rng):
     chances = []
     for _ in range(3000):
         fitted, new = (np.sort(rng.exponential(3, rng.poisson(200)))[::-1] for _ in range(2))
-        tail = Tail.fit(fitted[:6], np.ones(6), lambda h, r: h + 0 * r, np.ones(1))
+        tail = PeakTail.fit(fitted[:6], np.ones(6), lambda h, r: h + 0 * r, np.ones(1))
         chances.append(tail.fap(new[0]))
     for nominal in (0.5, 0.1, 0.01):
         assert stats.binomtest(int(np.sum(np.less(chances, nominal))), 3000, nominal).pvalue > 0.001

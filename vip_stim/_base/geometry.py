@@ -1,5 +1,7 @@
 """VIP's pixel conventions: the star is at (ny // 2, nx // 2), theta turns from +x to +y."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import ndimage
 
@@ -13,6 +15,12 @@ def offsets(shape: Shape) -> tuple[Array, Array]:
     """Each pixel's (dy, dx) from the star, as a column and a row."""
     ny, nx = shape[-2:]
     return np.arange(ny)[:, None] - ny // 2, np.arange(nx)[None, :] - nx // 2
+
+
+def places(shape: Shape) -> Array:
+    """Each pixel as x + iy from the star."""
+    dy, dx = offsets(shape)
+    return dx + 1j * dy
 
 
 def separations(shape: Shape) -> Array:
@@ -82,3 +90,30 @@ def to_odd_square(frames: Array) -> Array:
     square = np.zeros((*frames.shape[:-2], side, side), frames.dtype)
     square[..., *centred(square.shape, frames.shape)] = frames
     return square
+
+
+def ring_medians(image: Array, where: Array) -> Array:
+    """At each pixel, the median of ``image[where]`` at that separation; 0 if there is none."""
+    order, rings, below, share = _by_ring(image.shape)
+    kept = where.ravel()[order]
+    counts, values = np.bincount(rings[kept]), image.ravel()[order[kept]]
+    filled = np.flatnonzero(counts)
+    if not filled.size:
+        return np.zeros(image.shape, np.float32)
+    middles = [
+        np.sort(ring)[len(ring) // 2] for ring in np.split(values, counts[filled].cumsum()[:-1])
+    ]
+    profile = np.interp(np.arange(rings[-1] + 2), filled, middles).astype(np.float32)
+    return profile[below] + share * np.diff(profile)[below]
+
+
+@lru_cache(maxsize=1)
+def _by_ring(shape: Shape) -> tuple[Array, Array, Array, Array]:
+    radius = separations(shape)
+    order, below = np.argsort(radius, axis=None), radius.astype(np.int32)
+    return (
+        order,
+        np.rint(radius.ravel()[order]).astype(np.int32),
+        below,
+        (radius % 1).astype(np.float32),
+    )

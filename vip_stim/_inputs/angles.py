@@ -90,3 +90,12 @@ def unwrapped(angles: Array) -> Array:
     first = ordered[(np.diff(ordered, append=ordered[0] + 360).argmax() + 1) % len(ordered)]
     first -= 360 * (first >= 180)
     return angles - 360 * np.floor((angles - first + 1e-9) / 360)
+
+
+def count_distinct(angles: Array) -> int:
+    """How many groups the angles fall into, each within a sixtieth of the whole rotation."""
+    ordered, count, start = np.sort(angles), 0, 0
+    while start < len(ordered):
+        count += 1
+        start = int(np.searchsorted(ordered, ordered[start] + np.ptp(ordered) / 60, "right"))
+    return count

@@ -18,13 +18,13 @@ from .._inputs import values
 from .._maps.methods import label, method_named
 from .._outputs import files, summaries
 from .._outputs.atomic import Writer
-from .._significance.calibration import MapPair, TooFewPeaksError, calibrate
+from .._significance.calibration import TooFewPeaksError, calibrate
 from .._significance.rates import quantile_ranks
 from .detect import DetectionResult, detect
 from .experiment import Experiment, as_seed, value_at
 from .ladder import STEPS_PER_DOUBLING, Ladder
 from .options import Options
-from .pipeline import Pipeline
+from .pipeline import Pipeline, look
 from .results import Result
 
 if TYPE_CHECKING:
@@ -94,6 +94,9 @@ def completeness_stim(
     transmission: Any = None,
     plsc: Any = None,
     n_brightest: int | None = None,
+    cxy: Any = None,
+    wavelengths: Any = None,
+    spectrum: Any = None,
     seed: Any = None,
     nproc: int | None = 1,
     plot: bool = False,
@@ -141,7 +144,18 @@ def completeness_stim(
     if count * min(fraction, 1 - fraction) < 1 - 1e-9:
         least = int(np.ceil(1 / min(fraction, 1 - fraction) - 1e-9))
         raise ValueError(f"a completeness of {fraction:g} needs n_injections of at least {least}")
-    options = Options(methods, ncomp, algo, algo_dict, mask, n_brightest, **rot_options)
+    options = Options(
+        methods,
+        ncomp,
+        algo,
+        algo_dict,
+        mask,
+        n_brightest,
+        cxy,
+        wavelengths,
+        spectrum,
+        **rot_options,
+    )
     pipeline = Pipeline.of(cube, angle_list, fwhm, psf_template, options, nproc)
     experiment = Experiment.of(pipeline, mask, starphot, transmission)
     circles = [experiment.azimuths(radius) for radius in radii]
@@ -245,8 +259,8 @@ def _is_detected(
     level: float,
 ) -> bool:
     pipeline, setting = experiment.pipeline, experiment.pipeline.setting
-    reduction = pipeline.reduce(cube=experiment.injected(radius, theta, level))
-    pair = MapPair.of(reduction, pipeline.choices[method])
+    reduction = experiment.injected([(radius, theta, level)]).reduce()
+    pair = look(reduction, pipeline.choices[method]).pair
     x, y = map(float, to_xy(setting.region.shape, radius, theta))
     value = value_at(pair.direct, setting.region, x, y, setting.fwhm)
     try:

@@ -10,14 +10,16 @@ import pandas as pd
 
 from .._base.progress import reporting
 from .._base.types import Array
+from .._base.warnings import CalibrationWarning, warn
 from .._inputs import values
 from .._maps.methods import label, method_named
 from .._outputs import files, summaries
 from .._outputs.atomic import Writer
-from .._significance.calibration import MapPair, calibrate, warn_of_doubts
+from .._significance.calibration import calibrate, warn_of_doubts
 from .._sources.candidates import find_candidates
+from .._sources.hazards import warn_of_hazards
 from .options import Options
-from .pipeline import Pipeline
+from .pipeline import Pipeline, look
 from .results import Result
 
 if TYPE_CHECKING:
@@ -33,11 +35,12 @@ class DetectionResult(Result):
     candidates : DataFrame
         One row a source, strongest first: ``x`` and ``y`` in pixels counted from 0,
         ``separation`` in pixels, ``separation_arcsec`` if `plsc` was given, VIP's ``theta``
-        and the ``position_angle`` east of North in degrees, the map's ``value``, and ``fap``,
-        the probability that a planet-free map reaches that value.
+        and the ``position_angle`` east of North in degrees, the map's ``value``, ``fap``,
+        the probability that a planet-free map reaches that value, and ``extended``, which is
+        true where the peak is wider than a point source, as on a disk.
     side_lobes : DataFrame
         The other peaks above the threshold, which are faint enough and near enough to be the
-        rings or ghosts of a brighter source.
+        rings or ghosts of a brighter source, or what its removal left.
     detection_map, inverse_map : ndarray
         The map and its opposite-angles twin, 0 where they lack data.
     threshold : float
@@ -110,6 +113,9 @@ def stim_detect(
     mask: Any = None,
     plsc: Any = None,
     n_brightest: int | None = None,
+    cxy: Any = None,
+    wavelengths: Any = None,
+    spectrum: Any = None,
     nproc: int | None = 1,
     plot: bool = False,
     verbose: bool = True,
@@ -120,19 +126,20 @@ def stim_detect(
     Parameters
     ----------
     cube : array, (time, y, x) or (channel, time, y, x)
-        The observed frames, with the star at ``(ny // 2, nx // 2)``. They may have gaps.
+        The observed frames, with the star at `cxy`. They may have gaps.
     angle_list : array
         One derotation angle a frame, in degrees.
     fwhm : float
         The PSF's width in pixels, or one a channel.
     psf_template : array, optional
-        The off-axis PSF, for ``method="whitened"``; by default a Gaussian.
+        The off-axis PSF, for ``method="whitened"`` and for fitting positions; by default a
+        Gaussian.
     method : {"stim", "stim-median", "snr", "whitened", "slimask"}
         The map. ``"stim"`` is the paper's, and ``"whitened"`` goes deepest.
     ncomp : int or sequence of int, optional
         Principal components; 10 by default. ``"whitened"`` combines (1, 2, 4, 8) and
-        ``"slimask"`` range(5, 26, 2), or the values that you list; those defaults stop at
-        half the number of frames.
+        ``"slimask"`` range(5, 26, 2), or the values that you list. All three defaults stop
+        at half the number of distinct angles.
     algo, algo_dict : optional
         The subtraction and its options, as in `residual_cube`; by default VIP's ``pca``.
     fap : float or None
@@ -146,6 +153,15 @@ def stim_detect(
         Arcseconds a pixel.
     n_brightest : int, optional
         How many pixels of each map ``"slimask"`` counts; by default 5 resolution elements.
+    cxy : (x, y), optional
+        The star, in pixels counted from 0; by default ``(nx // 2, ny // 2)``. The frames, and an
+        array `mask`, are shifted to put it there. Positions are pixels of the returned maps.
+    wavelengths : array, optional
+        One a channel, in any one unit and any order. ``"whitened"`` then uses the way speckles
+        move with wavelength. A single `fwhm` or `psf_template` is that of the shortest.
+    spectrum : array, optional
+        The companion's expected flux in each channel, in the cube's units up to a factor. It
+        weights the channels of a whitened map; with `wavelengths` it is flat by default.
     nproc : int
         Threads.
     plot, verbose : bool
@@ -168,7 +184,17 @@ def stim_detect(
     """
     fap, plsc = values.false_alarm_probability(fap), values.plate_scale(plsc)
     options = Options(
-        method_named(method), ncomp, algo, algo_dict, mask, n_brightest, nproc=nproc, **rot_options
+        method_named(method),
+        ncomp,
+        algo,
+        algo_dict,
+        mask,
+        n_brightest,
+        cxy,
+        wavelengths,
+        spectrum,
+        nproc=nproc,
+        **rot_options,
     )
     pipeline = Pipeline.of(cube, angle_list, fwhm, psf_template, options)
     with reporting(verbose):
@@ -180,11 +206,17 @@ def stim_detect(
 def detect(
     pipeline: Pipeline, method: str, fap: float | None, plsc: float | None
 ) -> DetectionResult:
-    reduction, setting, choice = pipeline.reduce(), pipeline.setting, pipeline.choices[method]
-    pair, frame = MapPair.of(reduction, choice), reduction.frame(choice.ncomps)
+    reduction, setting = pipeline.reduce(), pipeline.setting
+    pair, frame, whitened = look(reduction, pipeline.choices[method])
     calibration = calibrate(pair, setting.region, setting.fwhm, setting.angles, fap)
     warn_of_doubts(pair, calibration, setting.region, setting.fwhm, setting.angles)
-    candidates, side_lobes = find_candidates(pair.direct, calibration, reduction, frame, plsc)
+    if whitened is None:
+        warn_of_hazards(reduction, method)
+    candidates, side_lobes, judge = find_candidates(
+        pair.direct, calibration, reduction, frame, whitened, plsc
+    )
+    is_fooled = whitened is None and judge is not None and judge.whitening.sees_smooth_emission
+    _warn_of_emission(candidates, method, is_fooled)
     return DetectionResult(
         candidates=candidates,
         side_lobes=side_lobes,
@@ -196,4 +228,19 @@ def detect(
         method=method,
         fap=fap,
         parameters={"method": method, "fap": fap, "plsc": plsc, **pipeline.parameters(method)},
+    )
+
+
+def _warn_of_emission(candidates: pd.DataFrame, method: str, is_fooled: bool) -> None:
+    count = int(candidates["extended"].sum())
+    if count:
+        found = f"{count} of {len(candidates)} candidate(s) are wider than a point source (see `extended`)"
+    elif is_fooled and len(candidates):
+        found = "smooth emission turns with the sky"
+    else:
+        return
+    remedy = "" if method == "whitened" else "; method='whitened' filters out smooth emission"
+    warn(
+        f"{found}. A disk or a wind-driven halo is not noise, so fap does not hold on it{remedy}",
+        CalibrationWarning,
     )

@@ -1,5 +1,6 @@
 """A pipeline into which companions are injected, and the places where they may go."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from .._base.geometry import distances, field_radius, to_xy
 from .._base.types import Array
+from .._base.warnings import StimWarning, warn
 from .._frames.injection import add_companion, as_fluxes
 from .._inputs import values
 from .pipeline import Pipeline
@@ -33,6 +35,8 @@ class Experiment:
         if unit_flux.min() <= 0:
             raise ValueError(f"starphot must be positive, not {unit_flux.min():g}")
         options, setting = observation.algorithm.options, pipeline.setting
+        if setting.spectrum is not None and np.ptp(setting.spectrum):
+            unit_flux = setting.spectrum[:, None] * unit_flux.mean(axis=0)
         is_array = np.ndim(mask) > 0
         radius = (
             0 if is_array else setting.fwhm if mask is None else values.number(mask, "mask", "pix")
@@ -83,11 +87,29 @@ class Experiment:
         """The companion's brightest pixel before any subtraction, in the cube's units."""
         return float(self.flux(radius, level).mean() * self.pipeline.setting.psf.max())
 
-    def injected(self, radius: float, theta: float, level: float) -> Array:
-        cube, setting = self.pipeline.observation.cube.load(), self.pipeline.setting
-        flux = self.flux(radius, level) / self.pipeline.observation.scale
-        add_companion(cube, setting.psf, setting.angles, flux, radius, theta)
-        return cube
+    def injected(self, companions: Sequence[tuple[float, float, float]]) -> Pipeline:
+        """The pipeline of the cube with companions of these separations, thetas and levels."""
+        observation, setting = self.pipeline.observation, self.pipeline.setting
+        cube = observation.cube.load(observation.cube.float_type)
+        for radius, theta, level in companions:
+            flux = self.flux(radius, level) / observation.scale
+            add_companion(cube, setting.psf, setting.angles, flux, radius, theta)
+        return self.pipeline.with_cube(cube)
+
+    def warn_if_contrast(self, radius: float, level: float) -> None:
+        """A flux far too small to show in this cube was probably meant as a contrast."""
+        observation = self.pipeline.observation
+        steps = np.abs(
+            np.diff(observation.cube.read(observation.cube.shape[0] // 2, slice(2)), axis=0)
+        )
+        steps = steps[steps > 0]
+        noise = float(np.median(steps)) * observation.scale if steps.size else 0
+        if not self.in_contrast and 0 < level < 1 and self.peak(radius, level) < 1e-3 * noise:
+            warn(
+                f"flevel={level:g} looks like a contrast, but without starphot it is a flux in the "
+                "cube's units, and far below the noise; give starphot, the star's flux",
+                StimWarning,
+            )
 
 
 def value_at(image: Array, region: Array, x: float, y: float, fwhm: float) -> float:

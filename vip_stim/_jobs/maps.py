@@ -1,18 +1,21 @@
 """The maps of residuals that a user already holds."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._base.threads import blas_threads
+from .._base.parallel import threaded
 from .._base.types import Array
+from .._frames.algorithms import as_algorithm
 from .._frames.derotation import Rotation
+from .._frames.observation import Observation
 from .._inputs import limits, values
 from .._inputs.angles import as_angles
 from .._inputs.cubes import Cube, as_cube
 from .._inputs.regions import as_region
-from .._maps.methods import whitened_stims
+from .._inputs.spectra import warn_if_speckles_disagree
 from .._maps.setting import LEAST_FRAMES, as_setting
 from .._maps.trajectories import (
     BOTH,
@@ -22,9 +25,10 @@ from .._maps.trajectories import (
     along_sky,
     already_derotated,
 )
-from .._maps.whitening import levelled
+from .._maps.whitened.stack import Stack
 from .._significance.calibration import MapPair, opposite_maximum
 from .._significance.tail import StudentTail
+from .._sources.search import search
 
 
 def stim_map(cube_der: Any, *, collapse: str = "mean", ddof: int = 0) -> Array:
@@ -161,9 +165,11 @@ def whitened_stim_map(
     psf_template: Any = None,
     *,
     mask: Any = None,
+    wavelengths: Any = None,
+    spectrum: Any = None,
     **rot_options: Any,
 ) -> Array:
-    """Whiten residuals from any algorithm in space and time, and take their STIM map.
+    """Whiten residuals from any algorithm in space and time, and add them along the sky.
 
     This is ``stim_detect(method="whitened")`` without the subtraction. It does best on a light
     one, such as PCA with one to eight components.
@@ -180,14 +186,16 @@ def whitened_stim_map(
         The off-axis PSF; by default a Gaussian.
     mask : float or 2-D array, optional
         The map is 0 inside this radius, or where the array is false.
+    wavelengths, spectrum : array, optional
+        As in `stim_detect`.
     **rot_options
         As in `derotate`.
 
     Returns
     -------
     ndarray
-        The map, in units of the noise's RMS at each separation. Its tail is
-        heavier than a Gaussian's, so a value of 5 is not "5σ".
+        The map, in units of about the noise's RMS. A whole map of noise reaches 4 about one
+        time in ten, so take thresholds from `stim_detect`.
 
     Examples
     --------
@@ -201,11 +209,16 @@ def whitened_stim_map(
     """
     rotation = Rotation.parse(rot_options)
     frames = as_cube(cube, least=LEAST_FRAMES)
+    inner = 0 if mask is None else mask
     setting = as_setting(
-        frames, angle_list, fwhm, psf_template, 0 if mask is None else mask, rotation
+        frames, angle_list, fwhm, psf_template, inner, rotation, wavelengths, spectrum
     )
-    limits.check_memory(10 * frames.data.size, frames.shape, "the whitening")
+    limits.check_memory(12 * frames.data.size, frames.shape, "the whitening")
     frames.require_frames(LEAST_FRAMES, setting.angles)
-    with blas_threads(rotation.threads):
-        images = whitened_stims([frames.load(np.float32, frames.survey.scale)], setting, BOTH)
-    return np.nan_to_num(levelled(images[0], images[1], setting.fwhm)[0]) * setting.region
+    if setting.scales is not None:
+        warn_if_speckles_disagree(frames, setting.scales, "wavelengths")
+    residuals = Observation.of(frames, as_algorithm(None, {}))
+    setting = replace(setting, angles=setting.angles[residuals.live])
+    with threaded(rotation.threads):
+        found = search(Stack.of_residuals([residuals.cube], setting))
+    return np.nan_to_num(found.direct) * setting.region

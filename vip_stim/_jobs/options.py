@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from .._base.types import Array
+from .._base.warnings import AngleWarning, StimWarning, warn
 from .._frames.algorithms import Algorithm, as_algorithm
 from .._frames.derotation import ROT_OPTIONS, Rotation
+from .._frames.vip_options import most_components
 from .._inputs import values
+from .._inputs.angles import count_distinct
 from .._maps.methods import Choice, Method
 from .._maps.trajectories import COLLAPSES
 
@@ -22,6 +26,9 @@ class Options:
         mask: Any = None,
         n_brightest: Any = None,
         /,
+        cxy: Any = None,
+        wavelengths: Any = None,
+        spectrum: Any = None,
         **rot_options: Any,
     ) -> None:
         values.refuse_unknown(
@@ -34,6 +41,7 @@ class Options:
         self.ncomps = ncomp if isinstance(ncomp, Mapping) else dict.fromkeys(methods, ncomp)
         values.refuse_unknown(self.ncomps, methods, "ncomp, a dict by method")
         self.methods, self.mask, self.repeated_fwhm = methods, mask, given.pop("fwhm", None)
+        self.cxy, self.wavelengths, self.spectrum = cxy, wavelengths, spectrum
         self.n_brightest = None if n_brightest is None else values.count(n_brightest, "n_brightest")
         self.algorithm = as_algorithm(algo, given)
         # Options that VIP would apply after the subtraction are applied here.
@@ -46,24 +54,61 @@ class Options:
         self.rotation = Rotation.parse({**inherited, **rot_options})
         self.collapse = values.choice(later.get("collapse", "mean"), "collapse", COLLAPSES)
 
-    def choices(self, n_frames: int) -> dict[str, Choice]:
+    def choices(self, n_frames: int, most: int | None = None) -> dict[str, Choice]:
+        """Each method's ``ncomp``; by default up to `most`, or half of the frames."""
+        most = max(n_frames // 2, 1) if most is None else most
         return {
-            name: Choice(
-                method, _ncomps(name, method, self.ncomps.get(name), self.algorithm, n_frames)
-            )
+            name: Choice(method, _ncomps(name, method, self.ncomps.get(name), self.algorithm, most))
             for name, method in self.methods.items()
         }
 
+    def checked_choices(
+        self, algorithm: Algorithm, angles: Array, channels: int
+    ) -> dict[str, Choice]:
+        """`algorithm` is this one's, made ready for a cube with these angles."""
+        if self.wavelengths is not None and all(m.make for m in self.methods.values()):
+            warn(
+                "only method='whitened' uses wavelengths to tell speckles from planets", StimWarning
+            )
+        choices = self.choices(len(angles), sensible_ncomp(algorithm, angles, channels))
+        distinct = count_distinct(angles)
+        for choice in choices.values():
+            for ncomp in choice.ncomps:
+                algorithm.check_ncomp(ncomp, len(angles), channels)
+            least = choice.ncomps[0]
+            if (
+                _is_adi(algorithm)
+                and values.is_integer(least)
+                and least >= distinct
+                and algorithm.name == "pca"
+            ):
+                warn(
+                    f"with only {distinct} distinct angles, ncomp={least} can subtract a planet "
+                    f"whole; use ncomp={max(distinct // 2, 1)}, or leave it out",
+                    AngleWarning,
+                )
+        return choices
 
-def _ncomps(name: str, method: Method, given: Any, algorithm: Algorithm, n_frames: int) -> Any:
+
+def sensible_ncomp(algorithm: Algorithm, angles: Array, channels: int) -> int:
+    """The most components that a default may take. A source makes as many as there are angles."""
+    if algorithm.function is not None or _is_adi(algorithm):
+        return max(count_distinct(angles) // 2, 1)
+    return most_components(algorithm.name, algorithm.options, len(angles), channels)
+
+
+def _is_adi(algorithm: Algorithm) -> bool:
+    return algorithm.function is None and not algorithm.options.keys() & {"cube_ref", "scale_list"}
+
+
+def _ncomps(name: str, method: Method, given: Any, algorithm: Algorithm, most: int) -> Any:
     combines = len(method.ncomps) > 1
     if not algorithm.takes_ncomp:
         return (None,)
     given = algorithm.own_ncomp if given is None else given
     if given is None:
-        if not combines:
-            return method.ncomps
-        return tuple(n for n in method.ncomps if n <= n_frames // 2) or (1, 2)
+        fitting = tuple(n for n in method.ncomps if n <= most)
+        return fitting or (tuple(sorted({-(-most // 2), most})) if combines else (most,))
     if np.ndim(given) == 0 or (isinstance(given, tuple) and not combines and algorithm.by_annulus):
         return (given,)
     ncomps = tuple(sorted({values.count(n, "ncomp") for n in given}))

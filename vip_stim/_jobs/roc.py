@@ -24,7 +24,7 @@ from .._significance.rates import roc_curve
 from .._sources.candidates import shadow
 from .experiment import Experiment, as_seed, value_at
 from .options import Options
-from .pipeline import Pipeline
+from .pipeline import Pipeline, look
 from .results import Result
 
 if TYPE_CHECKING:
@@ -110,6 +110,9 @@ def roc_stim(
     starphot: Any = None,
     transmission: Any = None,
     n_brightest: int | None = None,
+    cxy: Any = None,
+    wavelengths: Any = None,
+    spectrum: Any = None,
     seed: Any = None,
     nproc: int | None = 1,
     plot: bool = False,
@@ -126,6 +129,8 @@ def roc_stim(
     ----------
     cube, angle_list, fwhm, algo, algo_dict, mask, n_brightest, plot, verbose, **rot_options
         As in `stim_detect`.
+    cxy, wavelengths, spectrum
+        As in `stim_detect`. Companions are given that spectrum; `flevel` is its mean.
     psf_template : array
         The off-axis PSF at any scale; None is a Gaussian.
     rad_dists : float or (low, high)
@@ -174,11 +179,23 @@ def roc_stim(
         raise ValueError(
             f"with starphot, flevel is a contrast, and {levels[1]:g} outshines the star"
         )
-    options = Options(as_methods(methods), ncomp, algo, algo_dict, mask, n_brightest, **rot_options)
+    options = Options(
+        as_methods(methods),
+        ncomp,
+        algo,
+        algo_dict,
+        mask,
+        n_brightest,
+        cxy,
+        wavelengths,
+        spectrum,
+        **rot_options,
+    )
     pipeline = Pipeline.of(cube, angle_list, fwhm, psf_template, options, nproc)
     if opposite_angles:
         pipeline = pipeline.with_opposite_angles()
     experiment = Experiment.of(pipeline, mask, starphot, transmission)
+    experiment.warn_if_contrast(radii[1], levels[1])
     trials = _draw(experiment, radii, levels, count, seed)
 
     tasks = list(trials[["separation", "theta", "flevel"]].itertuples(index=False, name=None))
@@ -224,7 +241,7 @@ def _draw(
 
 def _trial(experiment: Experiment, radius: float, theta: float, level: float) -> dict[str, _Score]:
     pipeline, setting = experiment.pipeline, experiment.pipeline.setting
-    reduction = pipeline.reduce(DIRECT, experiment.injected(radius, theta, level))
+    reduction = experiment.injected([(radius, theta, level)]).reduce(DIRECT)
     shape, fwhm = setting.region.shape, setting.fwhm
     x, y = map(float, to_xy(shape, radius, theta))
     beyond_core = setting.region & (distances(shape, x, y) > _WINGS * fwhm)
@@ -232,7 +249,11 @@ def _trial(experiment: Experiment, radius: float, theta: float, level: float) ->
 
     scores = {}
     for name, choice in pipeline.choices.items():
-        (image,), frame = choice.images(reduction), reduction.frame(choice.ncomps)
+        if choice.method.make is None:
+            pair, frame, _ = look(reduction, choice)
+            image = pair.direct
+        else:
+            (image,), frame = choice.images(reduction), reduction.frame(choice.ncomps)
         peak = experiment.peak(radius, level)
         if level and not pipeline.observation.algorithm.keeps_units:
             peak = value_at(frame, setting.region, x, y, fwhm)

@@ -1,6 +1,6 @@
 """The detection methods: from residuals to a map and its opposite-angles twin."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,12 +11,8 @@ from .._base.threads import blas_threads
 from .._base.types import Array
 from .._frames.subtraction import DEFAULT_NCOMP
 from .._inputs import values
-from .._inputs.cubes import Cube
 from .._kernels.snr import snr_of
 from .reduction import Reduction
-from .setting import Setting
-from .trajectories import BOTH, along_sky
-from .whitening import levelled, whitened
 
 # One image for each of the reduction's signs, NaN without data.
 Maker = Callable[[Reduction, Sequence[Any]], list[Array]]
@@ -24,11 +20,11 @@ Maker = Callable[[Reduction, Sequence[Any]], list[Array]]
 
 @dataclass(frozen=True)
 class Method:
-    make: Maker
+    make: Maker | None  # None for the whitened map, which a search for sources makes
     ncomps: tuple[int, ...] = (DEFAULT_NCOMP,)  # several if it combines them
     label: str = "STIM"
     needs_median: bool = False
-    cube_copies: int = 0  # held besides the cube and its residuals
+    cube_copies: int = 0
     tail: str = "stim"  # the map whose noise peaks have the same law
     ceiling: Maker | None = None  # a map that is nowhere lower, to take that tail from
 
@@ -40,6 +36,7 @@ class Choice(NamedTuple):
     ncomps: tuple[Any, ...]
 
     def images(self, source: Reduction) -> list[Array]:
+        assert self.method.make is not None
         with blas_threads(source.setting.rotation.threads):
             return self.method.make(source, self.ncomps)
 
@@ -75,26 +72,11 @@ def _slimask(source: Reduction, ncomps: Sequence[Any]) -> list[Array]:
     return images
 
 
-def _whitened(source: Reduction, ncomps: Sequence[Any]) -> list[Array]:
-    images = []
-    for group in source.sharing_residuals(BOTH):
-        cubes = (source.residuals(ncomp, group[0]).load() for ncomp in ncomps)
-        images += whitened_stims(cubes, source.setting, group)
-    return levelled(images[0], images[1], source.setting.fwhm)[: len(source.signs)]
-
-
-def whitened_stims(cubes: Iterable[Array], setting: Setting, signs: Sequence[int]) -> list[Array]:
-    total = whitened(cubes, setting.angles, setting.psf, setting.widths)
-    return [
-        one.detection() for one in along_sky(Cube(total), setting.angles, signs, setting.rotation)
-    ]
-
-
 METHODS = {
     "stim": Method(_stim),
-    "stim-median": Method(_median_stim, label="median STIM", needs_median=True, cube_copies=1),
+    "stim-median": Method(_median_stim, label="median STIM", needs_median=True),
     "snr": Method(_snr, label="S/N", tail="snr"),
-    "whitened": Method(_whitened, (1, 2, 4, 8), "whitened STIM", cube_copies=1, tail="whitened"),
+    "whitened": Method(None, (1, 2, 4, 8), "whitened STIM"),
     "slimask": Method(_slimask, tuple(range(5, 26, 2)), "SLIMask", ceiling=_stim),
 }
 

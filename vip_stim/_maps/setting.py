@@ -1,14 +1,17 @@
 """The geometry of a search, checked once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from .._base.types import Array
 from .._frames.derotation import Rotation
 from .._inputs.angles import as_angles, check_rotation
 from .._inputs.cubes import Cube
-from .._inputs.psfs import as_psf, gaussian_psf
+from .._inputs.psfs import as_images, as_psf, gaussian_psf
 from .._inputs.regions import as_fwhm, as_region
+from .._inputs.spectra import as_spectrum, as_wavelengths, magnified
 
 LEAST_FRAMES = 5
 
@@ -24,6 +27,18 @@ class Setting:
     rotation: Rotation
     collapse: str = "mean"  # of the processed frame
     n_brightest: int | None = None
+    wavelengths: Array | None = None
+    spectrum: Array | None = None  # a companion's expected flux in each channel
+
+    @property
+    def scales(self) -> Array | None:
+        """Each channel's wavelength over the shortest."""
+        return None if self.wavelengths is None else self.wavelengths / self.wavelengths.min()
+
+    def merged(self) -> "Setting":
+        """For residuals whose channels mSDI has merged."""
+        psf, widths = self.psf.mean(axis=0)[None], np.array([self.fwhm])
+        return replace(self, psf=psf, widths=widths, wavelengths=None, spectrum=None)
 
     @property
     def fwhm(self) -> float:
@@ -31,16 +46,36 @@ class Setting:
 
 
 def as_setting(
-    frames: Cube, angle_list: Any, fwhm: Any, psf_template: Any, mask: Any, rotation: Rotation
+    frames: Cube,
+    angle_list: Any,
+    fwhm: Any,
+    psf_template: Any,
+    mask: Any,
+    rotation: Rotation,
+    wavelengths: Any = None,
+    spectrum: Any = None,
 ) -> Setting:
     star = (frames.shape[-1] // 2, frames.shape[-2] // 2)
     if tuple(rotation.options.get("cxy", star)) != star:
-        raise ValueError(f"cxy would move only the rotation; shift the star to x, y = {star}")
+        raise ValueError(
+            f"cxy would move only the rotation here; give it to stim_detect itself, or "
+            f" shift the star to x, y = {star}"
+        )
     angles = as_angles(angle_list, frames.shape[1], must_rotate=True)
-    widths = as_fwhm(fwhm, frames.shape)
+    widths, channels = as_fwhm(fwhm, frames.shape), frames.shape[0]
+    wavelengths, spectrum = as_wavelengths(wavelengths, channels), as_spectrum(spectrum, channels)
+    if wavelengths is not None and channels > 1:
+        # A single width or template is that of the shortest wavelength.
+        scales = wavelengths / wavelengths.min()
+        widths = as_fwhm(widths * scales, frames.shape) if np.size(fwhm) == 1 else widths
+        if psf_template is not None and len(images := as_images(psf_template)) == 1:
+            psf_template = magnified(as_psf(images, 1, widths[[scales.argmin()]])[0], scales)
+        spectrum = np.ones(channels) if spectrum is None else spectrum
+    else:
+        wavelengths = None
     region = as_region(mask, frames.shape, float(widths.mean()))
-    psf = (
-        gaussian_psf(widths) if psf_template is None else as_psf(psf_template, len(widths), widths)
-    )
+    psf = gaussian_psf(widths) if psf_template is None else as_psf(psf_template, channels, widths)
     check_rotation(angles, float(widths.mean()), region)
-    return Setting(angles, widths, psf, region, rotation)
+    return Setting(
+        angles, widths, psf, region, rotation, wavelengths=wavelengths, spectrum=spectrum
+    )

@@ -27,6 +27,19 @@ def detection(
         lines.append("For SLIMask, false-alarm probabilities are upper limits.")
     if count:
         lines.append(_text(candidates, ".2f", separation_arcsec=".3f", value=".3g", fap=".1e"))
+    if extended := sum(candidates.get("extended", ())):
+        lines.append(
+            f"Extended, as a disk or a halo is and a planet is not: {extended} of {count}."
+        )
+    if (
+        settings["n_channels"] > 1
+        and settings.get("wavelengths") is None
+        and "scale_list" not in settings["algo_dict"]
+    ):
+        lines.append(
+            "With wavelengths, method='whitened' would also use the way speckles move from "
+            "channel to channel, and go deeper."
+        )
     if len(side_lobes):
         lines.append(
             f"{len(side_lobes)} more peak(s) are taken for side lobes of a brighter source."

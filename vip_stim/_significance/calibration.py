@@ -1,6 +1,6 @@
 """From the opposite-angles map to a threshold, and to each peak's false-alarm probability."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from .._base.warnings import AngleWarning, CalibrationWarning, warn
 from .._kernels.gaps import derotate_flags
 from .._maps.methods import Choice
 from .._maps.reduction import Reduction
+from .gaussian import GaussianTail
 from .peaks import local_peaks
-from .tail import SmallSampleTail, StudentTail, Tail, TailShape
+from .tail import PeakTail, SmallSampleTail, StudentTail, Tail, TailShape
 
 _PEAK_SPACING = 0.75  # FWHM
 _FITTED_PEAKS = 20
@@ -40,24 +41,21 @@ class MapPair:
 
     direct: Array
     opposite: Array
-    tail_shape: TailShape = field(default_factory=StudentTail)
+    tail_shape: TailShape | None  # None for whitened maps, whose noise is Gaussian
     ceiling: "MapPair | None" = None  # maps that are nowhere lower, to fit the tail to
 
     @classmethod
     def of(cls, reduction: Reduction, choice: Choice) -> "MapPair":
-        method, observation = choice.method, reduction.observation
-        channels, frames = observation.cube.shape[:2]
-        n_samples = frames if observation.algorithm.mixes_channels else channels * frames
-        shapes: dict[str, TailShape] = {
-            "stim": StudentTail(),
-            "whitened": StudentTail(np.sqrt(n_samples)),  # STIM over its RMS, about 1 / √T
-            "snr": SmallSampleTail(reduction.setting.fwhm),
-        }
+        method = choice.method
+        shape = SmallSampleTail(reduction.setting.fwhm) if method.tail == "snr" else StudentTail()
         direct, opposite = choice.images(reduction)
         above = method.ceiling and method.ceiling(reduction, choice.ncomps)
-        return cls(
-            direct, opposite, shapes[method.tail], cls(above[0], above[1]) if above else None
-        )
+        return cls(direct, opposite, shape, cls(above[0], above[1], shape) if above else None)
+
+    @classmethod
+    def of_unit_maps(cls, direct: Array, opposite: Array, n_frames: int) -> "MapPair":
+        """Maps of unit variance, whose tail is to be taken from the opposite one's peaks."""
+        return cls(direct, opposite, StudentTail(np.sqrt(n_frames)))
 
     def swapped(self) -> "MapPair":
         ceiling = self.ceiling and self.ceiling.swapped()
@@ -88,7 +86,7 @@ def calibrate(
     highest = opposite_maximum(pair, region)
     tail = None
     if fwhm is not None:
-        tail = _fit_without_trails(pair, region, fwhm, angles)
+        tail = _tail(pair, region, fwhm, angles)
     if fap is None:
         return Calibration(highest, tail)
     if tail is None:
@@ -103,7 +101,7 @@ def calibrate(
 def warn_of_doubts(
     pair: MapPair, found: Calibration, region: Array, fwhm: float, angles: Array
 ) -> None:
-    if found.tail is not None and found.tail.n_peaks < _FEW_PEAKS:
+    if isinstance(found.tail, PeakTail) and found.tail.n_peaks < _FEW_PEAKS:
         warn(
             f"only {found.tail.n_peaks} independent peaks of the opposite-angles map support "
             "the false-alarm probabilities, so they are rough; search a wider region",
@@ -137,7 +135,7 @@ def _warn_if_reversed(
     opposite = local_peaks(pair.opposite, twin, fwhm)
     if not opposite.height.size or opposite.height[0] < 1.25 * direct.height.max(initial=0):
         return
-    tail = _fit_without_trails(pair.swapped(), twin, fwhm, -angles)
+    tail = _tail(pair.swapped(), twin, fwhm, -angles)
     if tail is not None and tail.fap(opposite.height[0]) < _REVERSED_FAP:
         warn(
             f"the opposite-angles map has a point source at x={opposite.x[0]}, y={opposite.y[0]} "
@@ -156,13 +154,21 @@ def _twin_region(region: Array, angles: Array) -> Array:
     return derotate_flags(region[None], -2 * angles.mean(keepdims=True), x0, y0)[0]
 
 
-def _fit_without_trails(pair: MapPair, region: Array, fwhm: float, angles: Array) -> Tail | None:
+def _tail(pair: MapPair, region: Array, fwhm: float, angles: Array) -> Tail | None:
+    if pair.tail_shape is None:
+        return GaussianTail.of(pair.opposite, region & np.isfinite(pair.direct), fwhm)
+    return _fit_without_trails(pair, pair.tail_shape, region, fwhm, angles)
+
+
+def _fit_without_trails(
+    pair: MapPair, shape: TailShape, region: Array, fwhm: float, angles: Array
+) -> Tail | None:
     """Fit the opposite map's peaks, less those on the trails of significant sources.
 
     Opposite angles smear a source along an arc of twice the rotation. Each source is judged
     without its own arc, since that could hide it.
     """
-    shape, pair = pair.tail_shape, pair.ceiling or pair
+    pair = pair.ceiling or pair
     sources = local_peaks(pair.direct, region, fwhm)
     radius = separations(region.shape)
     usable = _twin_region(region, angles) & np.isfinite(pair.opposite)
@@ -180,7 +186,7 @@ def _fit_without_trails(pair: MapPair, region: Array, fwhm: float, angles: Array
         # The peaks that remain at a separation stand for those lost there.
         weights = area[y, x] / radial_mean(usable, everywhere, fwhm)[y, x]
         weights = np.clip(weights, 1 / _MOST_WEIGHT, _MOST_WEIGHT)
-        return Tail.fit(height, weights, shape, radius[searched])
+        return PeakTail.fit(height, weights, shape, radius[searched])
 
     tail = fit(usable)
     sweep = -2 * angles.max(), -2 * angles.min()

@@ -1,5 +1,6 @@
 """How high the highest noise peak of a map can be, from the peaks of a map like it."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cache
 from typing import Protocol
@@ -42,8 +43,23 @@ class SmallSampleTail:
         return special.ndtri(np.maximum(chance, 1e-300)) ** 2
 
 
+class Tail(ABC):
+    """The law of the highest peak in a map of noise."""
+
+    @abstractmethod
+    def fap(self, height: float) -> float: ...
+
+    def threshold(self, fap: float) -> float:
+        def surplus(log_height: float) -> float:
+            return float(np.log(max(self.fap(np.exp(log_height)), 1e-300) / fap))
+
+        if surplus(-30) <= 0:
+            return 0.0
+        return np.inf if surplus(30) > 0 else float(np.exp(optimize.brentq(surplus, -30, 30)))
+
+
 @dataclass(frozen=True)
-class Tail:
+class PeakTail(Tail):
     """A map's peaks as a Poisson process, fitted on the scale that makes them exponential."""
 
     shape: TailShape
@@ -54,7 +70,7 @@ class Tail:
     exposure: Array  # each ring's area over the area that the peaks came from
 
     @classmethod
-    def fit(cls, peaks: Array, weights: Array, shape: TailShape, searched: Array) -> "Tail":
+    def fit(cls, peaks: Array, weights: Array, shape: TailShape, searched: Array) -> "PeakTail":
         """Fit all but the last of some `peaks`, given highest first and on the shape's scale.
 
         `searched` holds the separation of every pixel that the prediction is for.
@@ -80,11 +96,3 @@ class Tail:
         rate = np.exp(-nodes[:, None] * above) @ self.exposure
         chance = -np.expm1(-(k + 1) * np.log1p(rate))
         return float(np.average(chance * np.exp(least * nodes), weights=weights) / (1 + least) ** k)
-
-    def threshold(self, fap: float) -> float:
-        def surplus(log_height: float) -> float:
-            return float(np.log(max(self.fap(np.exp(log_height)), 1e-300) / fap))
-
-        if surplus(-30) <= 0:
-            return 0.0
-        return np.inf if surplus(30) > 0 else float(np.exp(optimize.brentq(surplus, -30, 30)))

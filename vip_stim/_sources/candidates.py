@@ -5,12 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
-from .._base.geometry import Shape, distances, distances_to_arc, field, separations, to_polar
+from .._base.geometry import (
+    Shape,
+    distances,
+    distances_to_arc,
+    field,
+    places,
+    separations,
+    to_polar,
+)
+from .._base.parallel import threaded
 from .._base.types import Array
 from .._maps.reduction import Reduction
+from .._maps.whitened.stack import Stack
 from .._significance.calibration import Calibration
 from .._significance.peaks import local_peaks
+from .search import Search, search
 
 _DOMINANT, _OVERWHELMING = 8.0, 24.0  # times the median absolute value at its separation
 
@@ -53,46 +65,98 @@ def find_candidates(
     calibration: Calibration,
     reduction: Reduction,
     frame: Array,
+    whitened: Search | None,
     plsc: float | None,
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The sources in the search region, and the peaks there that are taken for their lobes."""
-    setting = reduction.setting
-    fwhm, rotation = setting.fwhm, float(np.ptp(setting.angles))
-    # A source that the user has masked still throws lobes into the region.
-    wider = setting.region | (field(image.shape) & (separations(image.shape) >= fwhm))
-    x, y, height = local_peaks(image, wider, fwhm)
-    peaks = [(int(y[i]), int(x[i])) for i in np.flatnonzero(height > calibration.threshold)]
-    sources: list[_Source] = []
-    lobes: list[_Source] = []
-    if peaks:
-        frames = Frames(
-            frame, reduction.classical_frame(), reduction.observation.algorithm.keeps_units
-        )
-        found = [_measure(peak, image, frames, fwhm) for peak in peaks]
-        shaded = np.zeros(image.shape)
-        for one in sorted(found, key=lambda source: -source.amplitude):
-            is_repeat = any(np.hypot(one.x - s.x, one.y - s.y) <= fwhm for s in sources)
-            if is_repeat or abs(frames.processed[one.peak]) <= shaded[one.peak]:
-                lobes.append(one._replace(y=one.peak[0], x=one.peak[1]))
-            else:
-                sources.append(one)
-                lobe = shadow(image.shape, one.x, one.y, fwhm, rotation)
-                shaded = np.maximum(shaded, one.amplitude * lobe)
+) -> tuple[pd.DataFrame, pd.DataFrame, Search | None]:
+    """The sources in the search region, and the peaks there that are taken for their lobes.
 
-    def table(rows: list[_Source]) -> pd.DataFrame:
-        rows = sorted((r for r in rows if setting.region[r.peak]), key=lambda r: -image[r.peak])
-        x, y, value = np.array([(r.x, r.y, image[r.peak]) for r in rows]).reshape(-1, 3).T
+    Positions and shapes come from a whitened search, which is made if the map is of another kind.
+    """
+    setting, star = reduction.setting, complex(image.shape[1] // 2, image.shape[0] // 2)
+    # A source that the user has masked still throws lobes into the region.
+    wider = setting.region | (field(image.shape) & (separations(image.shape) >= setting.fwhm))
+    x, y, _ = local_peaks(np.where(image > calibration.threshold, image, 0), wider, setting.fwhm)
+    peaks, per_flux = list(zip(y.tolist(), x.tolist(), strict=True)), 0.0
+    if whitened is not None:
+        sources, lobes = _as_searched(peaks, image, whitened, setting.fwhm)
+    else:
+        sources, lobes = _out_of_shadow(peaks, image, reduction, frame)
+        per_flux = (
+            reduction.observation.algorithm.keeps_units
+            / reduction.observation.scale
+            / setting.psf.max()
+        )
+        if sources:
+            with threaded(setting.rotation.threads):
+                whitened = search(Stack.of_cube(reduction.observation.cube, setting, (1,)))
+
+    def table(rows: list[_Source], are_lobes: bool = False) -> pd.DataFrame:
+        found, extended = [], []
+        for row in sorted(rows, key=lambda row: -image[row.peak]):
+            place = complex(row.x, row.y) - star
+            fitted = None if whitened is None or are_lobes else whitened.fitted(place)
+            place = (place if fitted is None else fitted) + star
+            if (
+                setting.region[row.peak]
+                and setting.region[distances(image.shape, place.real, place.imag) <= 1].any()
+            ):
+                found.append((place.real, place.imag, image[row.peak]))
+                flux = row.amplitude * per_flux
+                extended.append(
+                    not are_lobes and whitened and whitened.is_extended(place - star, flux)
+                )
+        x, y, value = np.array(found, float).reshape(-1, 3).T
         separation, theta = to_polar(image.shape, x, y)
         columns = {"x": x, "y": y, "separation": separation}
         if plsc is not None:
             columns["separation_arcsec"] = separation * plsc
         columns |= {"theta": theta, "position_angle": (theta - 90) % 360, "value": value}
-        return pd.DataFrame({**columns, "fap": np.array([calibration.fap(v) for v in value])})
+        columns["fap"] = np.array([calibration.fap(v) for v in value])
+        return pd.DataFrame({**columns, "extended": np.array(extended, bool)})
 
-    def is_searched(source: _Source) -> bool:
-        return bool(setting.region[distances(image.shape, source.x, source.y) <= 1].any())
+    return table(sources), table(lobes, True), whitened
 
-    return table(list(filter(is_searched, sources))), table(lobes)
+
+def _as_searched(
+    peaks: list[tuple[int, int]], image: Array, whitened: Search, fwhm: float
+) -> tuple[list[_Source], list[_Source]]:
+    """A peak is a lobe if the search took it for one, or if it goes when the sources are removed."""
+    sources: list[_Source] = []
+    lobes: list[_Source] = []
+    for peak in peaks:
+        place = places(image.shape)[peak]
+        is_own = whitened.fitted(place) is not None
+        is_lobe = whitened.rest[peak] < 0.75 * image[peak] or any(
+            abs(place - p) < fwhm for p in whitened.lobes
+        )
+        if is_lobe and not is_own:
+            lobes.append(_Source(peak[1], peak[0], 0, peak))
+        else:
+            sources.append(_Source(*_centroid(np.nan_to_num(image), peak, fwhm), 0, peak))
+    return sources, lobes
+
+
+def _out_of_shadow(
+    peaks: list[tuple[int, int]], image: Array, reduction: Reduction, frame: Array
+) -> tuple[list[_Source], list[_Source]]:
+    """A peak is a lobe if a brighter source could have put that much light there."""
+    sources: list[_Source] = []
+    lobes: list[_Source] = []
+    if not peaks:
+        return sources, lobes
+    fwhm, rotation = reduction.setting.fwhm, float(np.ptp(reduction.setting.angles))
+    frames = Frames(frame, reduction.classical_frame(), reduction.observation.algorithm.keeps_units)
+    found, shaded = [_measure(peak, image, frames, fwhm) for peak in peaks], np.zeros(image.shape)
+    for one in sorted(found, key=lambda source: -source.amplitude):
+        is_repeat = any(np.hypot(one.x - s.x, one.y - s.y) <= fwhm for s in sources)
+        if is_repeat or abs(frame[one.peak]) <= shaded[one.peak]:
+            lobes.append(one._replace(y=one.peak[0], x=one.peak[1]))
+        else:
+            sources.append(one)
+            shaded = np.maximum(
+                shaded, one.amplitude * shadow(image.shape, one.x, one.y, fwhm, rotation)
+            )
+    return sources, lobes
 
 
 def _measure(peak: tuple[int, int], image: Array, frames: Frames, fwhm: float) -> _Source:
@@ -118,8 +182,6 @@ def _measure(peak: tuple[int, int], image: Array, frames: Frames, fwhm: float) -
 
 def _centroid(image: Array, peak: tuple[int, int], fwhm: float) -> tuple[float, float]:
     """The centre of mass of what stands above half of the peak."""
-    from photutils.centroids import centroid_com
-
     near = distances(image.shape, peak[1], peak[0]) <= fwhm
-    x, y = centroid_com(np.where(near, np.maximum(image / image[peak] - 0.5, 0), 0))
+    y, x = ndimage.center_of_mass(np.where(near, np.maximum(image / image[peak] - 0.5, 0), 0))
     return float(x), float(y)

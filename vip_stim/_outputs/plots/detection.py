@@ -56,9 +56,10 @@ def draw(
     figure.colorbar(shown, ax=[axes[key] for key in maps], label=name, shrink=0.85, extend=extend)
 
     radius = 1.3 * settings["fwhm"]
-    for number, (x, y) in enumerate(found[["x", "y"]].to_numpy(), 1):
+    for number, row in enumerate(found.itertuples(), 1):
+        x, y, style = row.x, row.y, ":" if getattr(row, "extended", False) else "-"
         for key, colour in (("frame", "black"), ("direct", "white")):
-            axes[key].add_patch(Circle((x, y), radius, fill=False, color=colour, linewidth=1.2))
+            axes[key].add_patch(Circle((x, y), radius, fill=False, color=colour, lw=1.2, ls=style))
             if number <= _MOST_LABELS:
                 axes[key].annotate(str(number), (x + 0.8 * radius, y + 0.8 * radius), color=colour)
     _profile(axes["profile"], images, found, threshold, name, settings)
@@ -94,10 +95,15 @@ def _profile(
     )
     text = f"threshold {threshold:.3g}, {rule(settings['fap'])}"
     axes.axhline(threshold, color=ALERT, linestyle="--", label=text)
-    if len(found):
-        axes.scatter(
-            found["separation"], found["value"], 90, "none", edgecolors=ALERT, label="candidates"
-        )
+    extended = np.array(found.get("extended", [False] * len(found)), bool)
+    for rows, marker, text in (
+        (found[~extended], "o", "candidates"),
+        (found[extended], "s", "extended (dotted)"),
+    ):
+        if len(rows):
+            axes.scatter(
+                rows["separation"], rows["value"], 90, "none", marker=marker, edgecolors=ALERT, label=text
+            )
     for number, place in enumerate(found[["separation", "value"]].to_numpy()[:_MOST_LABELS], 1):
         axes.annotate(str(number), place, xytext=(8, -3), textcoords="offset points", color=ALERT)
     if images.direct[region].max() > 2 * _RANGE * threshold > 0:
@@ -107,6 +113,6 @@ def _profile(
     axes.margins(y=0.08)
     separation_axis(axes, settings["plsc"])
     handles, texts = axes.get_legend_handles_labels()
-    legend = axes.figure.legend(handles, texts, loc="outside lower center", ncols=4, frameon=False)
+    legend = axes.figure.legend(handles, texts, loc="outside lower center", ncols=5, frameon=False)
     for handle in legend.legend_handles[:2]:
         handle.set(sizes=[25])  # type: ignore[union-attr]

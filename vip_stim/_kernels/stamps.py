@@ -1,0 +1,30 @@
+"""A PSF laid on each frame at a fractional position, by VIP's Fourier shift."""
+
+import numpy as np
+from scipy import fft
+
+
+def add_stamps(frames: np.ndarray, psf: np.ndarray, flux: np.ndarray, places: np.ndarray) -> None:
+    """Add an odd, square `psf` to (time, y, x) frames, in place.
+
+    `places` are x + iy, from the pixel (ny // 2, nx // 2).
+    """
+    side, (ny, nx) = len(psf), frames.shape[1:]
+    period = side + 3  # VIP's padding of an odd template
+    spectrum = fft.fft2(psf.astype(frames.dtype), (period, period))
+    fractions, wholes = np.modf([places.imag, places.real])
+    corners = wholes.astype(int).T + np.array([ny // 2, nx // 2]) - side // 2
+    ramps = np.exp(-2j * np.pi * fft.fftfreq(period) * fractions[..., None]).astype(spectrum.dtype)
+    step = max(2**16 // period**2, 1)
+    for part in (slice(start, start + step) for start in range(0, len(frames), step)):
+        shifted = fft.ifft2(spectrum * ramps[0, part, :, None] * ramps[1, part, None]).real
+        shifted *= flux[part, None, None]
+        for frame, stamp, (y0, x0) in zip(
+            frames[part], shifted, corners[part].tolist(), strict=True
+        ):
+            top, left = max(-y0, 0), max(-x0, 0)
+            bottom, right = min(side, ny - y0), min(side, nx - x0)
+            if top < bottom and left < right:
+                frame[y0 + top : y0 + bottom, x0 + left : x0 + right] += stamp[
+                    top:bottom, left:right
+                ]

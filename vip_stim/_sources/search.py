@@ -1,0 +1,214 @@
+"""The whitened search: find the strongest sources, take them out, and look again."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from .._base.geometry import places, ring_medians, separations
+from .._base.types import Array
+from .._maps.whitened.stack import Source, Stack
+from .._maps.whitened.whitening import Whitening
+from .._significance.gaussian import GaussianTail
+from .._significance.peaks import local_peaks
+from .fitting import Gauge, refine
+from .shape import is_on_a_ridge, value_at
+from .wings import with_own_wings
+
+_REMOVAL_FAP = 0.03
+_MOST_ROUNDS = 14
+_MOST_SOURCES = 30
+_SAMPLES = 20  # independent ones behind the noise at a source, at the least
+_DOMINANT = 15.0  # deviations of the processed frame
+_MISMATCH = 0.1  # the most that a wrong template leaves, as a share of the source
+_SPOILED = 1.5  # times the noise: a leftover that shows the template to be wrong
+_WINGS = 0.3  # over the cube of the distance in FWHM: four times an Airy pattern's rings
+
+
+@dataclass(frozen=True)
+class Search:
+    """The maps have the noise that remains without the sources, and the sources put back."""
+
+    direct: Array
+    opposite: Array
+    frame: Array
+    sources: list[Source]
+    lobes: list[complex]  # peaks that a source's imperfect removal could have left
+    rest: Array  # the direct map without the sources
+    whitening: Whitening
+
+    def fitted(self, place: complex) -> complex | None:
+        """The place of the source that was fitted at about this one, if any was."""
+        nearest = min((s.place for s in self.sources), key=lambda p: abs(p - place), default=np.inf)
+        return nearest if abs(nearest - place) < 0.75 * self.whitening.stack.setting.fwhm else None
+
+    def is_extended(self, place: complex, flux: float = 0) -> bool:
+        """Whether a peak is on a ridge, or absent though a point source of this flux would show."""
+        if self.fitted(place) is not None:
+            return False
+        if is_on_a_ridge(self.whitening, self.rest, place):
+            return True
+        if flux <= 0 or abs(place) > self.whitening.grid.radii[-1]:
+            return False
+        expected = flux * Gauge(self.whitening, place).height(self.whitening.respond([place])[0, 0])
+        return bool(value_at(self.rest, place) < min(3, expected / 2 - 3))
+
+
+def search(stack: Stack) -> Search:
+    state, frame, fwhm = _Removal(stack), stack.frame(), stack.setting.fwhm
+    # With the angles reversed, the direct map holds only trails, which no point source fits.
+    is_reversed = np.nanmax(state.opposite, initial=0) > 1.25 * np.nanmax(state.image, initial=0)
+    if (
+        (place := dominant(frame, state.open, fwhm)) is not None
+        and not is_reversed
+        and not is_on_a_ridge(state.whitening, state.image, place)
+    ):
+        state.advance([place])
+    for _ in range(
+        0 if is_reversed and np.nanmax(state.opposite) > 1.25 * state.least else _MOST_ROUNDS
+    ):
+        misfit = state.misfit()
+        if misfit < 3 and state.mend_wings():
+            state.advance([])
+            continue
+        new = state.new_peaks() if misfit < 3 else []
+        if not new and misfit < 0.5:
+            break
+        state.advance(new)
+    return Search(
+        *state.restored(), frame, state.sources, state.lobes, state.image, state.whitening
+    )
+
+
+class _Removal:
+    """The sources so far, and the whitening and the maps without them."""
+
+    def __init__(self, stack: Stack) -> None:
+        self.stack, self.fwhm = stack, stack.setting.fwhm
+        self.sources: list[Source] = []
+        self.lobes: list[complex] = []
+        self.heights = self.first_values = self.mended = np.zeros(0)
+        self._whiten()
+        self.places = places(self.image.shape)
+        self.open = np.isfinite(self.image) & (separations(self.image.shape) >= self.fwhm)
+        self.least = GaussianTail.of(self.opposite, self.open, self.fwhm).threshold(_REMOVAL_FAP)
+
+    def misfit(self) -> float:
+        """How far from level and flat the map is on the sources, in deviations of what is there."""
+        series = self.whitening.series[0]
+        pairs = zip(self.sources, self.spoilage, strict=True)
+        return max(
+            (Gauge(self.whitening, s.place).misfit(series) / noise for s, noise in pairs), default=0
+        )
+
+    def new_peaks(self) -> list[complex]:
+        """Point-like peaks above `least`. One at a stronger one's separation may be its ghost."""
+        high = np.where(self.image > self.least, self.image, 0)
+        if not high[self.open].any():
+            return []
+        taken = [source.place for source in self.sources] + self.lobes
+        x, y, _ = local_peaks(high, ~self._near(taken, self.fwhm), self.fwhm)
+        x, y = x[self.open[y, x]], y[self.open[y, x]]
+        found: list[complex] = []
+        for place in self.places[y, x]:
+            if len(self.sources) + len(found) == _MOST_SOURCES:
+                break
+            if all(abs(abs(place) - abs(other)) > 1.5 * self.fwhm for other in found):
+                if is_on_a_ridge(self.whitening, self.image, place):
+                    self.open &= ~self._near([place], self.fwhm)  # a disk is left where it is
+                else:
+                    found.append(place)
+        return found
+
+    def mend_wings(self) -> bool:
+        """Give each source that leaves rings its own profile: twice, since the first moves it."""
+        due = np.flatnonzero((self.spoilage > _SPOILED) & (self.mended < 2))[:1]
+        for index in due:
+            self.sources[index] = with_own_wings(self.stack, self.sources, index)
+            self.mended[index] += 1
+            self._whiten()
+        return bool(due.size)
+
+    def advance(self, new: Sequence[complex]) -> None:
+        """Fit these places with the known sources, keep what is a source, and whiten again."""
+        starts = self.sources + [Source(place, np.zeros(len(self.stack.frames))) for place in new]
+        values = [
+            np.nanmax(self.image[self._near([p], self.fwhm / 2 + 0.5)], initial=0) for p in new
+        ]
+        fit = refine(self.whitening, starts)
+        where = np.array([source.place for source in fit.sources])
+        flux = np.array([source.flux.sum() for source in fit.sources])
+        away = np.abs(where[:, None] - where) / self.fwhm
+        spoiled = np.append(self.spoilage > _SPOILED, np.zeros(len(new), bool))
+        reach = np.where(spoiled, _WINGS, 0) / np.maximum(away, 1) ** 3
+        is_lobe = (flux[:, None] < reach * flux).any(axis=1) & (flux > 0)
+        is_repeat = ((away < 0.7) & (flux[:, None] < flux)).any(axis=1)
+        kept = (fit.heights > 0.7 * self.least) & ~is_lobe & ~is_repeat
+        self.lobes += list(where[is_lobe])
+        self.open &= ~self._near([starts[i].place for i in np.flatnonzero(~kept)], self.fwhm / 2)
+
+        self.sources, self.heights = (
+            [fit.sources[i] for i in np.flatnonzero(kept)],
+            fit.heights[kept],
+        )
+        self.first_values = np.append(self.first_values, values)[kept]
+        self.mended = np.append(self.mended, np.zeros(len(new)))[kept]
+        self._whiten()
+
+    def restored(self) -> tuple[Array, Array]:
+        """Put each source back, as high as it would have to be for noise to imitate it.
+
+        Its height over the noise without it overstates that: a noise peak too would rise if it
+        were left out. So it keeps the value that it was found with, or Student's equivalent.
+        """
+        direct, opposite = self.image.copy(), self.opposite.copy()
+        for source, first in zip(self.sources, self.first_values, strict=True):
+            series = self.whitening.respond([source.place], source.psf, (1, -1))[:, 0]
+            alone, smeared = self.whitening.maps(series * source.flux[:, None, None])
+            height = np.nanmax(alone, initial=1e-9)
+            value = min(max(first, np.sqrt(_SAMPLES * np.log1p(height**2 / _SAMPLES))), height)
+            direct += alone * (value / height)
+            opposite += smeared * (value / height)
+        return direct, opposite
+
+    def _whiten(self) -> None:
+        self.whitening = Whitening(self.stack, self.sources)
+        image, self.opposite = self.whitening.maps()
+        pairs = zip(self.sources, self.heights, strict=True)
+        leftovers = [_leftover(image, source.place, height, self.fwhm) for source, height in pairs]
+        self.spoilage = np.array([np.max(leftover) for leftover in leftovers])
+        self.image = image / functools.reduce(np.maximum, leftovers, 1.0)
+
+    def _near(self, centres: Sequence[complex], radius: float) -> Array:
+        near = np.zeros(self.image.shape, bool)
+        for centre in centres:
+            near |= np.abs(self.places - centre) < radius
+        return near
+
+
+def dominant(frame: Array, searched: Array, fwhm: float) -> complex | None:
+    """The top of a source so bright that it sets the whitening, and is flattened by it."""
+    smooth = ndimage.gaussian_filter(np.nan_to_num(frame), fwhm / 4)
+    bright = searched & (smooth > _DOMINANT * ring_medians(np.abs(smooth), searched) / 0.6745)
+    return places(frame.shape)[bright][smooth[bright].argmax()] if bright.any() else None
+
+
+def _leftover(image: Array, place: complex, height: float, fwhm: float) -> Array | float:
+    """The noise in rings about a removed source, over the map's own.
+
+    A wrong template leaves rings, and a planet fills too little of one to move its median.
+    """
+    if _MISMATCH * height < _SPOILED:
+        return 1.0
+    thirds = 3 * np.abs(places(image.shape) - place) / fwhm
+    near = np.isfinite(image) & (thirds < 30)
+    rings, values = thirds[near].astype(int), np.abs(image[near])
+    present = np.unique(rings)
+    if not present.size:
+        return 1.0
+    noise = np.array([np.median(values[rings == ring]) for ring in present]) / 0.6745
+    # What noise alone does to the median of so few independent values is allowed for.
+    noise = ndimage.maximum_filter1d(noise / (1 + 1.5 / np.sqrt(1 + 2 * present)), 3)
+    return np.clip(np.interp(thirds, present + 0.5, noise, right=1), 1, _MISMATCH * height)
