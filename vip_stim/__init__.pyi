@@ -12,6 +12,8 @@ from ._jobs.maps import inverse_stim_map as inverse_stim_map
 from ._jobs.maps import normalized_stim_map as normalized_stim_map
 from ._jobs.maps import stim_map as stim_map
 from ._jobs.maps import whitened_stim_map as whitened_stim_map
+from ._jobs.measure import MeasurementResult as MeasurementResult
+from ._jobs.measure import measure_companions as measure_companions
 from ._jobs.roc import ROCResult as ROCResult
 from ._jobs.roc import roc_stim as roc_stim
 from ._jobs.saved import read_result as read_result

@@ -53,7 +53,7 @@ def as_psf(psf_template: Any, n_channels: int, fwhm: Array | None = None) -> Arr
             templates.append(moved)
         else:
             width = core.fwhm if fwhm is None else fwhm[channel]
-            templates.append(moved / _aperture_flux(moved, width))
+            templates.append(moved / aperture_flux(moved, width))
     return np.array(templates)
 
 
@@ -61,17 +61,17 @@ def _is_normalised(image: Array, moved: Array, fitted: float) -> bool:
     """Whether the template has unit flux in the aperture of some FWHM, which may not be ours."""
     from scipy.optimize import brentq
 
-    flux = _aperture_flux(moved, fitted)
+    flux = aperture_flux(moved, fitted)
     if abs(flux - 1) <= _FLUX_TOLERANCE:
         return True
     widths = np.linspace(2, len(image), 2 * len(image))  # no sampled PSF is narrower
-    excess = np.array([_aperture_flux(image, width) - 1 for width in widths])
+    excess = np.array([aperture_flux(image, width) - 1 for width in widths])
     has_unit_sum = abs(image.sum() - 1) < 1e-6
     if has_unit_sum or excess[0] > _FLUX_TOLERANCE or excess.max() < -_FLUX_TOLERANCE:
         return False
     if excess[0] < 0 < excess.max():
-        width = brentq(lambda w: _aperture_flux(image, w) - 1, 2, widths[np.argmax(excess > 0)])
-        if abs(_aperture_flux(image, round(width, 2)) - 1) < 1e-6:  # too exact for chance
+        width = brentq(lambda w: aperture_flux(image, w) - 1, 2, widths[np.argmax(excess > 0)])
+        if abs(aperture_flux(image, round(width, 2)) - 1) < 1e-6:  # too exact for chance
             return True
     else:
         width = widths[np.abs(excess).argmin()]
@@ -88,7 +88,7 @@ def gaussian_psf(fwhm: Array) -> Array:
     side = 2 * int(np.ceil(2 * fwhm.max())) + 1
     radius = separations((side, side))
     images = [np.exp(-0.5 * (radius / (SIGMA_PER_FWHM * width)) ** 2) for width in fwhm]
-    return np.array([i / _aperture_flux(i, width) for i, width in zip(images, fwhm, strict=True)])
+    return np.array([i / aperture_flux(i, width) for i, width in zip(images, fwhm, strict=True)])
 
 
 def fit_core(image: Array) -> Core:
@@ -123,7 +123,7 @@ def _centred_on(image: Array, core: Core) -> Array:
     return moved[centred(moved.shape, image.shape)]
 
 
-def _aperture_flux(image: Array, fwhm: float) -> float:
+def aperture_flux(image: Array, fwhm: float) -> float:
     from photutils.aperture import CircularAperture
 
     if fwhm > len(image):

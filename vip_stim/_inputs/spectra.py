@@ -66,14 +66,15 @@ def warn_if_speckles_disagree(cube: Cube, sizes: Array, name: str) -> None:
     )
     order = live[np.argsort(sizes[live])]
     steps = np.log(sizes[order])
-    stated = inverse = unscaled = 0.0
+    scores = np.zeros(3)
     # Pairs about a tenth apart: far enough to have moved, and near enough to be alike.
-    for start in np.unique(np.linspace(0, max(len(order) - 2, 0), 3).astype(int))[: len(order) - 1]:
+    starts = np.unique(np.linspace(0, max(len(order) - 2, 0), 3).astype(int))[: len(order) - 1]
+    for start in starts:
         other = start + 1 + np.abs(steps[start + 1 :] - steps[start] - 0.1).argmin()
-        first, second = (_typical(cube, order[index]) for index in (start, other))
+        first, second = (_typical(cube, int(order[index])) for index in (start, other))
         ratio = np.exp(steps[other] - steps[start])
-        scores = np.array([_likeness(first, second, r) for r in (ratio, 1 / ratio, 1)]) / 3
-        stated, inverse, unscaled = (*scores, stated, inverse, unscaled)
+        scores += [_likeness(first, second, r) / len(starts) for r in (ratio, 1 / ratio, 1)]
+    stated, inverse, unscaled = scores
     margin = 0.1 * (1 - stated) + 0.02
     if inverse > max(stated + margin, unscaled):
         hint = (
@@ -100,7 +101,7 @@ def _typical(cube: Cube, channel: int) -> Array:
 
 
 def _likeness(first: Array, second: Array, ratio: float) -> float:
-    """The mean correlation between rings of one image and the other's at `ratio` times the radius."""
+    """The mean correlation of one image's rings with the other's at `ratio` times the radius."""
     outer = field_radius(first.shape) / max(ratio, 1 / ratio) - 1
     rings = np.linspace(0.3 * outer, outer, 24)[:, None] * np.exp(2j * np.pi * np.arange(360) / 360)
     series = []

@@ -234,7 +234,7 @@ def detect(
 def _warn_of_emission(candidates: pd.DataFrame, method: str, is_fooled: bool) -> None:
     count = int(candidates["extended"].sum())
     if count:
-        found = f"{count} of {len(candidates)} candidate(s) are wider than a point source (see `extended`)"
+        found = f"{count} candidate(s) are wider than a point source (see the column extended)"
     elif is_fooled and len(candidates):
         found = "smooth emission turns with the sky"
     else:

@@ -24,6 +24,7 @@ class Experiment:
     transmission: Array | None
     inner: float  # the least separation
     allowed: Array | None  # the user's 2-D mask
+    starphot: Array  # `unit_flux` before any spectrum
 
     @classmethod
     def of(cls, pipeline: Pipeline, mask: Any, starphot: Any, transmission: Any) -> "Experiment":
@@ -34,7 +35,7 @@ class Experiment:
             unit_flux = unit_flux[:, observation.live]
         if unit_flux.min() <= 0:
             raise ValueError(f"starphot must be positive, not {unit_flux.min():g}")
-        options, setting = observation.algorithm.options, pipeline.setting
+        options, setting, star = observation.algorithm.options, pipeline.setting, unit_flux
         if setting.spectrum is not None and np.ptp(setting.spectrum):
             unit_flux = setting.spectrum[:, None] * unit_flux.mean(axis=0)
         is_array = np.ndim(mask) > 0
@@ -44,7 +45,7 @@ class Experiment:
         inner = max(radius, options.get("mask_center_px") or 0, options.get("radius_int") or 0)
         allowed = setting.region if is_array else None
         table = _as_transmission(transmission)
-        return cls(pipeline, unit_flux, starphot is not None, table, inner, allowed)
+        return cls(pipeline, unit_flux, starphot is not None, table, inner, allowed, star)
 
     def parameters(self, method: str | None = None) -> dict[str, Any]:
         return {

@@ -8,6 +8,7 @@ from .._inputs import values
 from .._outputs.reading import read_fields
 from .completeness import CompletenessResult
 from .detect import DetectionResult
+from .measure import MeasurementResult
 from .results import Result
 from .roc import ROCResult
 
@@ -24,6 +25,16 @@ _KINDS: dict[str, tuple[type[Result], dict[str, str]]] = {
             "region": "stim.fits[REGION]",
         },
     ),
+    "measure": (
+        MeasurementResult,
+        {
+            "companions": "companions.csv",
+            "spectra": "spectra.csv",
+            "cube": "removed.fits",
+            "frames": "removed.fits[FRAMES]",
+            "maps": "removed.fits[MAPS]",
+        },
+    ),
     "roc": (ROCResult, {"curves": "roc_curves.csv", "injections": "roc_injections.csv"}),
     "completeness": (CompletenessResult, {"limits": "completeness.csv"}),
 }
@@ -36,12 +47,12 @@ def read_result(folder: str | PathLike[str], *, kind: str | None = None) -> Any:
     ----------
     folder : path
         The folder, or any one of the result's files.
-    kind : {"detect", "roc", "completeness"}, optional
+    kind : {"detect", "measure", "roc", "completeness"}, optional
         Which result, if the folder holds several.
 
     Returns
     -------
-    DetectionResult, ROCResult or CompletenessResult
+    DetectionResult, MeasurementResult, ROCResult or CompletenessResult
         With the numbers and types that were written. Of an image or a cube among an
         algorithm's options, ``parameters`` has only the shape.
     """

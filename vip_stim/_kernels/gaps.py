@@ -21,3 +21,9 @@ def derotate_flags(flags: np.ndarray, angles: np.ndarray, x0: float, y0: float) 
     x = np.rint(cos * dx + (sin * dy + x0)).astype(np.intp).clip(0, nx - 1)
     y = np.rint((cos * dy + y0) - sin * dx).astype(np.intp).clip(0, ny - 1)
     return flags[np.arange(n)[:, None, None], y, x]
+
+
+def mean_over_time(frames: np.ndarray) -> np.ndarray:
+    """Each pixel's mean over its known samples, or 0 if it has none."""
+    known = ~np.isnan(frames)
+    return frames.sum(axis=0, where=known, dtype=float) / np.maximum(known.sum(axis=0), 1)

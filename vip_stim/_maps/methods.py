@@ -24,7 +24,6 @@ class Method:
     ncomps: tuple[int, ...] = (DEFAULT_NCOMP,)  # several if it combines them
     label: str = "STIM"
     needs_median: bool = False
-    cube_copies: int = 0
     tail: str = "stim"  # the map whose noise peaks have the same law
     ceiling: Maker | None = None  # a map that is nowhere lower, to take that tail from
 

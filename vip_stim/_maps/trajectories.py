@@ -15,7 +15,7 @@ COLLAPSES = ("mean", "median")
 DIRECT, OPPOSITE, BOTH = (1,), (-1,), (1, -1)
 
 # A trajectory with a smaller share of the frames is too short to judge.
-_LEAST_COVERAGE = 0.5
+LEAST_COVERAGE = 0.5
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class _Tally:
         mean = self.origin + offset
         std = np.sqrt(np.maximum(_divide(self.squares, count) - offset**2, 0))
         # Round-off leaves constant pixels a tiny variance.
-        usable = (std > self.round_off * np.abs(mean)) & (count >= _LEAST_COVERAGE * frames)
+        usable = (std > self.round_off * np.abs(mean)) & (count >= LEAST_COVERAGE * frames)
         usable &= field(source.shape)
         if self.median is not None and self.kept is not None:
             self.median[channel] = np.where(usable, _median(self.kept, count) * scale, 0)

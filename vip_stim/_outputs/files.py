@@ -81,6 +81,16 @@ def write_fits(
     fits.HDUList([fits.PrimaryHDU(header=header), *hdus]).writeto(path, checksum=True)
 
 
+def write_images(primary: Array, others: Mapping[str, Array], path: Path) -> None:
+    from astropy.io import fits
+
+    hdus = [fits.ImageHDU(image.copy(), name=name) for name, image in others.items()]
+    # A read-only view makes astropy swap the bytes in a copy, and not in the result's own array.
+    view = primary.view()
+    view.flags.writeable = False
+    fits.HDUList([fits.PrimaryHDU(view), *hdus]).writeto(path, checksum=True)
+
+
 def _rows(table: pd.DataFrame) -> Array:
     columns = [np.asarray(table[name]) for name in table]
     columns = [column.astype(str) if column.dtype == object else column for column in columns]

@@ -47,6 +47,34 @@ def detection(
     return "\n".join(lines)
 
 
+def measurement(companions: pd.DataFrame) -> str:
+    if companions.empty:
+        return "No candidate to measure"
+    formats = {"x": ".2f", "y": ".2f", "separation": ".2f", "separation_arcsec": ".4f"}
+    formats |= {"position_angle": ".2f", "flevel": ".4g", "contrast": ".2e"}
+    table = pd.DataFrame(index=companions.index)
+    for name in (name for name in formats if name in companions):
+        style = formats[name]
+        of_error = style if style.endswith("f") else ".2g" if name == "flevel" else ".1e"
+        table[name] = [
+            ""
+            if pd.isna(value)
+            else f"{value:{style}}" + f" ± {error:{of_error}}" * pd.notna(error)
+            for value, error in companions[[name, f"{name}_error"]].to_numpy()
+        ]
+    table["status"] = companions["status"]
+    lines = [table.to_string()]
+    if "contrast" not in companions:
+        lines.append(
+            "flevel is in the cube's units, in a one-FWHM aperture; starphot gives contrasts."
+        )
+    lines.append(
+        "Errors are 1σ of the noise. They leave out the star's position and flux, the plate "
+        "scale, North and the PSF template."
+    )
+    return "\n".join(lines)
+
+
 def roc(curves: pd.DataFrame, settings: Mapping[str, Any]) -> str:
     lines = [
         f"True-positive rate at zero false positives, over {settings['n_injections']} injections:"

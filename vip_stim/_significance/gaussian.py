@@ -22,7 +22,7 @@ class GaussianTail(Tail):
 
     @classmethod
     def of(cls, noise: Array, region: Array, fwhm: float) -> "GaussianTail":
-        """For the pixels of `region`, in a whitened map as smooth as `noise`, which may have NaN."""
+        """For the pixels of `region`, in a whitened map as smooth as `noise`."""
         noise, padded = np.clip(noise, -4, 4), np.pad(region, 1).astype(np.int8)
         pairs = (noise[1:], noise[:-1]), (noise[:, 1:], noise[:, :-1])
         steps, sums = (sum(np.nansum((a + sign * b) ** 2) for a, b in pairs) for sign in (-1, 1))

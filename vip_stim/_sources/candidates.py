@@ -120,7 +120,7 @@ def find_candidates(
 def _as_searched(
     peaks: list[tuple[int, int]], image: Array, whitened: Search, fwhm: float
 ) -> tuple[list[_Source], list[_Source]]:
-    """A peak is a lobe if the search took it for one, or if it goes when the sources are removed."""
+    """A peak is a lobe if the search took it for one, or if it goes with the sources."""
     sources: list[_Source] = []
     lobes: list[_Source] = []
     for peak in peaks:

@@ -89,7 +89,7 @@ def refine(whitening: Whitening, sources: Sequence[Source]) -> Fit:
             unit[i, :, j] = gauges[i].by_channel(responses[j])[..., 0, :].swapaxes(0, 1)
         flat = unit.reshape(len(readings), count, 3, channels)
         by_flux = flat[:, :, 0].reshape(len(readings), -1)
-        fluxes = _solve(by_flux[is_flux], readings[is_flux]).reshape(count, channels)
+        fluxes = solve(by_flux[is_flux], readings[is_flux]).reshape(count, channels)
         heights = np.einsum("k,ikic,ic->i", whitening.spectrum, unit[:, :-2, :, 0], fluxes)
 
         by_place = (
@@ -97,8 +97,8 @@ def refine(whitening: Whitening, sources: Sequence[Source]) -> Fit:
         )
         jacobian = np.append(flat[:, :, 0], by_place, axis=2).reshape(len(readings), -1)
         free = is_flux | np.repeat(heights > LOCATABLE, channels + 2)
-        change = np.zeros(len(readings))
-        change[free] = _solve(
+        change: Array = np.zeros(len(readings))
+        change[free] = solve(
             jacobian[np.ix_(free, free)], (readings - by_flux @ fluxes.ravel())[free]
         )
         change = change.reshape(count, -1)
@@ -118,8 +118,9 @@ def refine(whitening: Whitening, sources: Sequence[Source]) -> Fit:
     return Fit(list(map(Source, places, fluxes, psfs)), heights, jacobian, settled)
 
 
-def _solve(matrix: Array, vector: Array) -> Array:
+def solve(matrix: Array, vector: Array) -> Array:
     """A dead channel, or a place without data, is left at 0."""
     sizes = np.linalg.norm(matrix, axis=0)
     sizes[sizes == 0] = 1
-    return np.linalg.lstsq(matrix / sizes, vector, rcond=1e-5)[0] / sizes
+    found = np.linalg.lstsq(matrix / sizes, vector, rcond=1e-5)[0]
+    return (found.T * matrix.any(axis=0) / sizes).T

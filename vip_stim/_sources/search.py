@@ -1,6 +1,5 @@
 """The whitened search: find the strongest sources, take them out, and look again."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,6 +16,7 @@ from .fitting import Gauge, refine
 from .shape import is_on_a_ridge, value_at
 from .wings import with_own_wings
 
+SAME_SOURCE = 0.75  # FWHM
 _REMOVAL_FAP = 0.03
 _MOST_ROUNDS = 14
 _MOST_SOURCES = 30
@@ -42,7 +42,11 @@ class Search:
     def fitted(self, place: complex) -> complex | None:
         """The place of the source that was fitted at about this one, if any was."""
         nearest = min((s.place for s in self.sources), key=lambda p: abs(p - place), default=np.inf)
-        return nearest if abs(nearest - place) < 0.75 * self.whitening.stack.setting.fwhm else None
+        return (
+            nearest
+            if abs(nearest - place) < SAME_SOURCE * self.whitening.stack.setting.fwhm
+            else None
+        )
 
     def is_extended(self, place: complex, flux: float = 0) -> bool:
         """Whether a peak is on a ridge, or absent though a point source of this flux would show."""
@@ -177,9 +181,9 @@ class _Removal:
         self.whitening = Whitening(self.stack, self.sources)
         image, self.opposite = self.whitening.maps()
         pairs = zip(self.sources, self.heights, strict=True)
-        leftovers = [_leftover(image, source.place, height, self.fwhm) for source, height in pairs]
-        self.spoilage = np.array([np.max(leftover) for leftover in leftovers])
-        self.image = image / functools.reduce(np.maximum, leftovers, 1.0)
+        leftovers = [leftover(image, source.place, height, self.fwhm) for source, height in pairs]
+        self.spoilage = np.array([np.max(one) for one in leftovers])
+        self.image = image / np.max(np.broadcast_arrays(1.0, *leftovers), axis=0)
 
     def _near(self, centres: Sequence[complex], radius: float) -> Array:
         near = np.zeros(self.image.shape, bool)
@@ -195,7 +199,7 @@ def dominant(frame: Array, searched: Array, fwhm: float) -> complex | None:
     return places(frame.shape)[bright][smooth[bright].argmax()] if bright.any() else None
 
 
-def _leftover(image: Array, place: complex, height: float, fwhm: float) -> Array | float:
+def leftover(image: Array, place: complex, height: float, fwhm: float) -> Array | float:
     """The noise in rings about a removed source, over the map's own.
 
     A wrong template leaves rings, and a planet fills too little of one to move its median.

@@ -21,7 +21,7 @@ def is_on_a_ridge(whitening: Whitening, image: Array, place: complex) -> bool:
     unit = value_at(point, place)
     if not unit > 0:
         return False
-    height = max(value_at(image, place), 0)
+    height = max(float(value_at(image, place)), 0)
     turns = np.exp(2j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS)[:, None]
     rays = place + turns * _DISTANCES * whitening.stack.setting.fwhm
     # Only what the point source adds is taken away: its dark ring would make a ridge of nothing.

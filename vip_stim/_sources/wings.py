@@ -28,7 +28,7 @@ def with_own_wings(stack: Stack, sources: Sequence[Source], index: int) -> Sourc
             continue
         left = stack.without(sources, channel)
         known = np.isfinite(left)
-        variance = ring_medians(np.mean(np.nan_to_num(left) ** 2, axis=0), known.any(axis=0))[box]
+        variance = ring_medians(np.mean(np.nan_to_num(left) ** 2, axis=0), known.sum(0) > 0)[box]
         weights = known[:, *box] / np.sqrt(np.where(variance > 0, variance, np.inf))
         centres = np.arange(_RINGS_PER_FWHM * _EXTENT - 1)[:, None, None]
         rings = np.exp(-((radius * _RINGS_PER_FWHM / fwhm - centres) ** 2))

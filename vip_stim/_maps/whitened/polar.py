@@ -55,7 +55,7 @@ class PolarGrid:
         return np.concatenate(rows, axis=-1)
 
     def sampler(self, scale: float) -> sparse.csr_array:
-        """From a frame's cubic B-spline coefficients to the samples, at `scale` times their radii."""
+        """From a frame's cubic spline coefficients to the samples, at `scale` times as far."""
         if scale not in self._samplers:
             (ny, nx), places = self.shape, scale * self.places
             (rows, by_row), (columns, by_column) = _taps(places.imag, ny), _taps(places.real, nx)

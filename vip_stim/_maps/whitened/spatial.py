@@ -31,10 +31,10 @@ class SpatialFilter:
         missing = _bridge(frames)
         pixels, inside = grid.nearest(scale)
         self.known = inside[:, None]  # (sample, time), or one column for all frames
-        usable = np.ones((ny, nx), bool)
+        usable: Array = np.ones((ny, nx), bool)
         if missing is not None:
             self.known = self.known & ~missing.reshape(count, -1).T[pixels]
-            usable = ~missing.all(axis=0)
+            usable = missing.sum(axis=0) < count
         self.weights, self.frame_weights = _level(frames, missing, usable, psf, parts)
 
         size, (fy, fx) = self._frequencies((ny, nx))
@@ -62,7 +62,7 @@ class SpatialFilter:
         self.peak = float(np.sum(gain * self._template(fy, fx)) / np.prod(size))
 
     def respond(self, tracks: Array, box: Box, samples: slice) -> Array:
-        """Some samples of (..., time, y, x) images that are 0 outside `box`, as (..., sample, time)."""
+        """The (..., sample, time) values of (..., time, y, x) images that are 0 outside `box`."""
         size, (fy, fx) = self._frequencies(tracks.shape[-2:])
         series = _transform(tracks * self.weights[box], size, (len(fy), len(fx)))
         filtered = _restore(series * self._gain(fy, fx), size, tracks.shape[-2:])

@@ -9,6 +9,7 @@ from ..._base.geometry import centred, radial_mean, separations
 from ..._base.parallel import spread
 from ..._base.progress import advancing
 from ..._base.types import Array
+from ..trajectories import LEAST_COVERAGE
 from .polar import RINGS_PER_FWHM, polar_grid
 from .spatial import SpatialFilter
 from .stack import Source, Stack
@@ -22,9 +23,9 @@ T = {
     "corr": 4.0,
     "aw": 0.8,
     "emph": 0.05,
-    "smooth": 8, "own": 1e9,
+    "smooth": 8,
+    "own": 1e9,
 }
-LEAST_COVERAGE = 0.5
 REACH = 3  # FWHM from its track, within which a source's response is computed
 
 
@@ -112,7 +113,7 @@ class Whitening:
             )
             row, frame = np.divmod(indices[first:last], samples.shape[-1])
             samples[:, row - rows.start, frame] *= factors[first:last]
-            for j in near:
+            for j in near.tolist():
                 ring = slice(grid.rings[j].start - rows.start, grid.rings[j].stop - rows.start)
                 turned = self._over_time(samples[:, ring], j, c)
                 result[:, :, c, j, : turned.shape[1]] = self._derotated(turned, signs)

@@ -102,7 +102,13 @@ def _profile(
     ):
         if len(rows):
             axes.scatter(
-                rows["separation"], rows["value"], 90, "none", marker=marker, edgecolors=ALERT, label=text
+                rows["separation"],
+                rows["value"],
+                90,
+                "none",
+                marker=marker,
+                edgecolors=ALERT,
+                label=text,
             )
     for number, place in enumerate(found[["separation", "value"]].to_numpy()[:_MOST_LABELS], 1):
         axes.annotate(str(number), place, xytext=(8, -3), textcoords="offset points", color=ALERT)
