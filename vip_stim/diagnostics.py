@@ -1,7 +1,8 @@
 """The diagnostics of Pairet et al. (2019), on your own observed cube.
 
 Each takes `stim_detect`'s ``cube``, ``angle_list`` and ``fwhm``, and as options its ``algo``,
-``algo_dict``, ``psf_template``, ``mask``, ``n_brightest``, ``nproc`` and rotation options.
+``algo_dict``, ``psf_template``, ``mask``, ``n_brightest``, ``nproc``, ``verbose`` and rotation
+options. ``ncomp`` and ``method`` are as there, unless stated. Each returns a `Diagnostic`.
 """
 
 from collections.abc import Callable, Mapping
@@ -33,7 +34,7 @@ _NCOMPS = (1, 2, 3, 4, 5, 7, 10, 15, 20, 30)
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnostic(Plottable):
-    """A ``table`` with a ``plot()``."""
+    """A ``table``, the ``method`` of the map behind it, and a ``plot()``."""
 
     table: pd.DataFrame
     method: str

@@ -6,15 +6,22 @@ from types import FrameType
 
 
 class StimWarning(UserWarning):
-    """Base of every warning this package gives."""
+    """Base of every warning this package gives.
+
+    It is also given itself, as for a star off centre, or injections where a map has no data.
+    """
 
 
 class AngleWarning(StimWarning):
-    """The angles look wrong (unit, sign), or rotate the field too little."""
+    """The angles look wrong (radians, sign, order), or rotate the field too little."""
 
 
 class CalibrationWarning(StimWarning):
-    """A false-alarm probability or a detection limit is poorly supported, or absent."""
+    """A false-alarm probability or a detection limit is poorly supported, or absent.
+
+    For example, few peaks support a `fap`, the two maps' noise differs, a limit is not reached, or
+    the cube for a limit has candidates of its own.
+    """
 
 
 def warn(message: str, category: type[StimWarning]) -> None:

@@ -139,7 +139,7 @@ def derotate(cube: Any, angle_list: Any, **rot_options: Any) -> Array:
 
 
 class Injection(NamedTuple):
-    """A cube with companions, and a table of where they lie after derotation."""
+    """A pair: the ``cube`` with companions, and a table of their derotated ``positions``."""
 
     cube: Array
     positions: pd.DataFrame

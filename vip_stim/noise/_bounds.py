@@ -12,6 +12,8 @@ _LEAST_ABOVE = 5  # a level that fewer values exceed says little of the tail
 
 
 class BoundConstants(NamedTuple):
+    """The pair ``c_tilde``, ``c_bar`` of `tail_bound`."""
+
     c_tilde: float
     c_bar: float
 

@@ -13,6 +13,8 @@ _LEAST_GAIN = 1e-10
 
 
 class RicianFit(NamedTuple):
+    """The pair ``i_c``, ``i_s`` of `modified_rician`."""
+
     i_c: float
     i_s: float
 
