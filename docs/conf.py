@@ -27,6 +27,7 @@ include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "notebooks/*.ipynb
 exclude_patterns = [".*", "build"]
 
 myst_heading_anchors = 4
+smartquotes = False  # which would make a dash of a flag's two hyphens
 nb_execution_mode = "off"  # the tests run the notebooks
 nb_merge_streams = True
 
@@ -34,12 +35,15 @@ default_role = "py:obj"
 add_module_names = False
 autodoc_typehints = "none"  # the docstrings give the types in words
 autosummary_generate = False
-napoleon_use_param = napoleon_use_rtype = False  # several arguments may share one entry
+napoleon_use_param = False  # several arguments may share one entry
 napoleon_custom_sections = [("Attributes", "params_style")]
 
 html_theme = "furo"
 html_title = f"vip_stim {release}"
-html_show_copyright = html_copy_source = False
+html_show_copyright = False
+html_sourcelink_suffix = ""  # so that a notebook's source link gives the notebook
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]
 copybutton_exclude = ".gp, .go"  # prompts and outputs
 
 
@@ -49,6 +53,7 @@ class PublicNames(SphinxDirective):
     required_arguments = 1
 
     def run(self):
+        self.env.note_reread()  # Sphinx cannot tell when a name is added
         module = importlib.import_module(self.arguments[0])
         entries = {"autofunction": [], "autoclass": [], "autoexception": []}
         for name in sorted(module.__all__):
