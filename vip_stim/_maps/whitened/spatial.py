@@ -11,10 +11,12 @@ from ..spikes import SpikeFinder, neighbours
 from .polar import PolarGrid
 from .stack import Box
 
-T = {"nu": 60, "floor": 1e-5, "sky": 1.5, "hp": 0.15, "bandl": 1.25}
-_PRIOR_FRAMES = 60  # what a ring's median variance is worth beside a pixel's own
+_PRIOR_FRAMES = 30  # what a ring's median variance is worth beside a pixel's own
 _BAND = 1.25  # cycles a FWHM: no telescope passes more
+_LOWEST = 0.15  # below which a point source has little power, and a halo much
 _SKY_BAND = 0.5  # where smooth emission is looked for
+_SKY_ALLOWED = 1.2  # times the power that noise adds up to along the sky
+_FLOOR = 1e-4  # of the highest power
 _CHUNK_PIXELS = 400_000
 
 
@@ -48,7 +50,7 @@ class SpatialFilter:
         self._bin = max(fy[1], fx[1])
         spectrum = self._profile(power, fy, fx)
         # Resampled frames have frequencies with no noise, where only the template's would pass.
-        floor = T["floor"] * spectrum.max() + 1e-30
+        floor = _FLOOR * spectrum.max() + 1e-30
         excess = self._sky_excess(series, angles, spectrum + floor, size)
         self._spectrum, self.sky_excess = spectrum * excess + floor, float(np.sqrt(excess.max()))
         gain, sampler = self._gain(fy, fx), grid.sampler(scale)
@@ -96,9 +98,8 @@ class SpatialFilter:
         frequency = np.hypot(fy[:, None], fx)
         noise = np.interp(frequency / self._bin, np.arange(len(self._spectrum)), self._spectrum)
         spline = np.outer(2 + np.cos(2 * np.pi * fy), 2 + np.cos(2 * np.pi * fx)) / 9
-        gain = self._template(fy, fx) / (noise * spline) * (frequency * self._fwhm < T["bandl"])
-        if T["hp"]:
-            gain *= -np.expm1(-((frequency * self._fwhm / T["hp"]) ** 4))
+        gain = self._template(fy, fx) / (noise * spline) * (frequency * self._fwhm < _BAND)
+        gain *= -np.expm1(-((frequency * self._fwhm / _LOWEST) ** 4))
         return (gain * self._spectrum.min()).astype(np.float32)
 
     def _sky_excess(self, series: Array, angles: Array, spectrum: Array, size: list[int]) -> Array:
@@ -121,7 +122,7 @@ class SpatialFilter:
         ratio, excess = found[:last] / spectrum[:last], np.ones(len(spectrum))
         usual = np.median(ratio[last // 2 :])
         if usual > 0:
-            excess[:last] = np.maximum(ratio / (T["sky"] * usual), 1) ** 2
+            excess[:last] = np.maximum(ratio / (_SKY_ALLOWED * usual), 1) ** 2
         return excess
 
 
@@ -186,6 +187,6 @@ def _level(
     squares = sum(spread(mend, parts))
     seen = count - (0 if missing is None else missing.sum(axis=0))
     usual = ring_medians(squares / np.maximum(seen, 1), usable)
-    variance = (squares + T["nu"] * usual) / (seen + T["nu"])
+    variance = (squares + _PRIOR_FRAMES * usual) / (seen + _PRIOR_FRAMES)
     weights = np.divide(1, np.sqrt(variance), out=np.zeros_like(variance), where=variance > 0)
     return weights.astype(np.float32), frame_weights

@@ -14,18 +14,13 @@ from .polar import RINGS_PER_FWHM, polar_grid
 from .spatial import SpatialFilter
 from .stack import Source, Stack
 
-T = {
-    "local": 1.0,
-    "clip": 4.0,
-    "band": 0.8,
-    "shrink": 0.2,
-    "cshrink": 0.02,
-    "corr": 4.0,
-    "aw": 0.8,
-    "emph": 0.05,
-    "smooth": 8,
-    "own": 1e9,
-}
+_NEIGHBOURHOOD = 0.6  # FWHM: the deviation of the Gaussian in which a variance is pooled
+_BAND = 0.8  # the same across rings, for a covariance
+_LEVELLING = 4.0  # FWHM: the full width of the rings over which a map is brought to unit RMS
+_CLIP = 3.5  # deviations
+_FRAME_SHRINKAGE, _CHANNEL_SHRINKAGE = 0.2, 0.02  # of a covariance towards its diagonal
+_EMISSION = 8.0  # times the noise's smooth power along the sky
+_EMPHASIS = 0.05
 REACH = 3  # FWHM from its track, within which a source's response is computed
 
 
@@ -73,7 +68,7 @@ class Whitening:
 
     @property
     def sees_smooth_emission(self) -> bool:
-        return bool(np.median([one.sky_excess for one in self._filters]) > T["smooth"])
+        return bool(np.median([one.sky_excess for one in self._filters]) > _EMISSION)
 
     def maps(self, series: Array | None = None) -> list[Array]:
         """The direct and the opposite map, in units of the noise; NaN without data."""
@@ -148,16 +143,14 @@ class Whitening:
             )
             usual = np.repeat(usual**2, grid.counts).astype(np.float32)
             relative = np.divide(squares, usual, out=np.zeros_like(squares), where=usual > 0)
-            total, count = grid.smoothed(np.array([relative, share]), T["local"])
+            total, count = grid.smoothed(np.array([relative, share]), _NEIGHBOURHOOD)
             variance = usual * np.maximum(total / np.maximum(count, 0.05), 0.1)
-            frames = values.shape[1]
-            variance = (frames * squares + T["own"] * variance) / (frames * share + T["own"])
             weights[:] = np.divide(
                 1, np.sqrt(variance), out=np.zeros_like(variance), where=variance > 0
             )
             values *= weights[:, None]
-            outliers = np.flatnonzero(np.abs(values) > T["clip"])
-            factors = T["clip"] / np.abs(values.ravel()[outliers])
+            outliers = np.flatnonzero(np.abs(values) > _CLIP)
+            factors = _CLIP / np.abs(values.ravel()[outliers])
             values.ravel()[outliers] *= factors
             self._clipped.append((outliers, factors))
 
@@ -170,7 +163,7 @@ class Whitening:
             flat = [samples[:, ring].reshape(channels, -1) for ring in grid.rings]
             shares = np.array([self._known[:, ring].mean(axis=(1, 2)) for ring in grid.rings])
             self._between_channels = self._inverses(
-                [one @ one.T for one in flat], shares, T["cshrink"]
+                [one @ one.T for one in flat], shares, _CHANNEL_SHRINKAGE
             )
 
         def gram(j: int) -> Array:
@@ -182,14 +175,14 @@ class Whitening:
 
         shares = np.array([self._known[:, ring].mean(axis=(0, 1)) for ring in grid.rings])
         self._between_frames = self._inverses(
-            spread(gram, range(len(grid.rings))), shares, T["shrink"]
+            spread(gram, range(len(grid.rings))), shares, _FRAME_SHRINKAGE
         )
 
     def _inverses(self, grams: Sequence[Array], shares: Array, shrinkage: float) -> Array:
         """Each ring's inverse covariance, from the products of the known samples near it."""
         grid, size = self.grid, len(grams[0])
         nodes = np.append(grid.radii[:-1:RINGS_PER_FWHM], grid.radii[-1])
-        weights = grid.blur(nodes, T["band"])
+        weights = grid.blur(nodes, _BAND)
         covariance = (
             (weights @ np.reshape(grams, (len(grams), -1))).reshape(-1, size, size).astype(float)
         )
@@ -283,7 +276,7 @@ class Whitening:
             return 2 * power, parts.T @ parts / (power.sum() + np.float32(1e-30))
 
         powers, grams = zip(*spread(moments, on_sky), strict=True)
-        weights = grid.blur(grid.radii, T["aw"]) * grid.counts * np.array([p.any() for p in powers])
+        weights = grid.blur(grid.radii, _BAND) * grid.counts * np.array([p.any() for p in powers])
         weights /= np.maximum(weights.sum(axis=1), 1e-9)[:, None]
         shapes = np.tensordot(weights.astype(np.float32), np.array(grams), 1)
         cos, sin = np.ascontiguousarray(self._phases.real), np.ascontiguousarray(self._phases.imag)
@@ -318,8 +311,11 @@ class Whitening:
                     np.where(enough, usual, np.nan) / np.where(enough, image, 1)
                 )
         self._excess = factors
-        squares = np.minimum(self.maps()[1] ** 2, 9) / 0.995
-        variance = radial_mean(squares, np.isfinite(squares), T["corr"] * grid.fwhm)
+        # Capped at 3σ, so that a source hardly raises its own level; that loses 0.5% of the noise.
+        squares = np.minimum(np.square(self.maps()), 9) / 0.995
+        known = np.isfinite(squares).sum(axis=0)
+        squares = np.nansum(squares, axis=0) / np.maximum(known, 1)
+        variance = radial_mean(squares, known > 0, _LEVELLING * grid.fwhm)
         level = emphasis(separations(grid.shape) / self.stack.setting.fwhm)
         return [
             factor * level / np.sqrt(np.where(variance > 0, variance, np.nan)) for factor in factors
@@ -332,4 +328,4 @@ def emphasis(separation: Array) -> Array:
     At 1 everywhere, nearly all false alarms would be spent on the long outer rings. This slope
     gives each ring about the same share, and so favours the place where planets are.
     """
-    return (np.maximum(separation, 1) / 5) ** -T["emph"]
+    return (np.maximum(separation, 1) / 5) ** -_EMPHASIS
