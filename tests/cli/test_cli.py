@@ -43,7 +43,9 @@ def test_the_demo_finds_its_companions(tmp_path, capsys):
     assert_allclose(
         found[["separation", "theta"]], np.array(commands._DEMO_COMPANIONS)[:, :2], atol=1
     )
-    assert "3 candidates" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "3 candidates above the whitened threshold" in printed
+    assert '"stim" is the paper\'s map' in printed
 
 
 def test_detect_reports_beta_pic_b(data_folder, tmp_path):
@@ -111,6 +113,8 @@ def test_a_warning_is_one_line(here, sim, capsys):
         (("cubé 1.fits", "pa.txt"), "--fwhm 4 --method paco", "unknown method 'paco'"),
         (("cubé 1.fits", "pa.txt"), "--fwhm 4 --fap 2", "fap must"),
         (("cubé 1.fits", "pa.txt"), "--fwhm 4 --colour red", "--colour"),
+        (("cubé 1.fits", "pa.txt"), "--fwhm 4 --starphot 1e6", "add --measure"),
+        (("cubé 1.fits", "pa.txt"), "--fwhm 4 --measure --starphot 0", "must be positive"),
         (("cubé 1.fits", "pa.txt"), "--fwhm 4 --out pa.txt/out", "not a folder"),
     ],
 )
@@ -276,3 +280,58 @@ def test_any_failure_is_one_line(here, monkeypatch, capsys, job, message):
     assert run("detect", "--fwhm", 4) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_measure_writes_both_results(here, sim, capsys):
+    np.save("half.npy", [[0, 40], [0.5, 0.5]])
+    flags = "--fwhm 4 --psf psf.fits --ncomp 4 --plsc 0.02 --starphot 1e6 --transmission half.npy"
+    assert run("detect", *flags.split(), "--measure") == 0
+    printed = capsys.readouterr().out
+    assert "±" in printed
+    assert all(path.name in printed for path in here.glob("out/*"))
+    detection, measured = (read_result("out", kind=kind) for kind in ("detect", "measure"))
+    assert len(detection.candidates) == 1
+    found = measured.companions[["x", "y", "separation_arcsec", "contrast"]]
+    assert_allclose(found, [[30, 50, 0.4, 1e-3]], rtol=0.1)
+    assert measured.parameters["inputs"] == detection.parameters["inputs"]
+
+
+def test_measure_with_no_candidate_writes_an_empty_table(here, empty):
+    fits.writeto("cubé 1.fits", empty.cube, overwrite=True)
+    assert run("detect", "--fwhm", 4, "--ncomp", 4, "--measure") == 0
+    assert read_result("out", kind="measure").companions.empty
+
+
+def test_measure_writes_all_files_or_none(here, monkeypatch, capsys):
+    def full(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("vip_stim._outputs.files.write_images", full)
+    assert run("detect", "--fwhm", 4, "--ncomp", 4, "--measure") == 2
+    assert "No space left" in capsys.readouterr().err
+    assert not (here / "out").exists()
+    (here / "out").mkdir()
+    (here / "out/companions.csv").touch()
+    monkeypatch.setitem(commands._JOBS, "detect", pytest.fail)
+    assert run("detect", "--fwhm", 4, "--measure") == 2
+    assert "companions.csv exists" in capsys.readouterr().err
+
+
+def test_separations_are_optional_and_remove_takes_pairs_or_nothing(passed, capsys):
+    assert run("completeness", "--fwhm", 4) == 0
+    assert (passed["rad_dists"], passed["remove"]) == (None, None)
+    assert run("completeness", "--fwhm", 4, files=["--remove", "cubé 1.fits", "pa.txt"]) == 0
+    assert passed["remove"] is True
+    assert run("completeness", "--remove", 30, 50.5, 12, 9, "--fwhm", 4) == 0
+    assert passed["remove"].tolist() == [[30, 50.5], [12, 9]]
+    assert run("completeness", "--fwhm", 4, "--remove", 30) == 2
+    assert "pairs of x and y" in capsys.readouterr().err
+
+
+def test_one_command_gives_the_curve_of_a_system_with_a_planet(here, capsys):
+    flags = "--psf psf.fits --method whitened --remove --completeness 0.5 --n-injections 8 --seed 0"
+    assert run("completeness", *flags.split()) == 0
+    assert not capsys.readouterr().err
+    result = read_result("out")
+    assert_allclose(result.companions[["x", "y"]], [[30, 50]], atol=0.3)
+    assert result.limits["reached"].tolist() == [True] * 6

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -6,10 +7,21 @@ import pytest
 from helpers import detect, radii
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 
-from vip_stim import CalibrationWarning, completeness_stim, inject_companions
+from vip_stim import (
+    CalibrationWarning,
+    completeness_stim,
+    inject_companions,
+    measure_companions,
+    read_result,
+)
+from vip_stim._base.geometry import centred
+from vip_stim._jobs import completeness
+from vip_stim._jobs.first_map import first_values
 from vip_stim._jobs.ladder import Ladder
 from vip_stim._significance.rates import quantile_ranks
+from vip_stim.datasets import simulate_adi
 
 
 def limits(data, rad_dists=20, **options):
@@ -109,3 +121,195 @@ def test_a_separation_without_data_is_refused(empty):
     holed = replace(empty, cube=np.where(radii(61) < 12, np.nan, empty.cube))
     with pytest.raises(ValueError, match="at rad_dists of 6 px the map has no data"):
         limits(holed, [20, 6])
+
+
+def curve(data, rad_dists=None, **options):
+    defaults = {"method": "whitened", "ncomp": None, "completeness": 0.8, "n_injections": 50}
+    return limits(data, rad_dists, **{**defaults, **options})
+
+
+def listed(data, flux, radius, count, **options):
+    """The share of single companions, evenly round a circle, that `stim_detect` lists."""
+    hits = []
+    for theta in (np.arange(count) + 0.3) * 360 / count:
+        cube, place = inject_companions(
+            data.cube, data.psf_template, data.angle_list, flux, radius, theta
+        )
+        options |= {"method": "whitened", "psf_template": data.psf_template}
+        table = detect(data, cube, **options).candidates
+        hits.append((np.hypot(table.x - place.x[0], table.y - place.y[0]) < 4).any())
+    return np.mean(hits)
+
+
+@pytest.fixture(scope="module")
+def small():
+    return simulate_adi(20, 45, seed=3)
+
+
+@pytest.fixture(scope="module")
+def whole(small):
+    return curve(small, starphot=1e6, plsc=0.02)
+
+
+def test_by_default_the_curve_crosses_the_field_in_few_trials(whole):
+    table = whole.limits
+    assert table["separation"].tolist() == [6, 10, 14, 18]
+    assert_allclose(table["resolution_elements"], 2 * np.pi * table["separation"] / 4)
+    assert (table["trials"] < 50).all()  # bisection needs several for each position
+    assert (table["flevel_low"] < table["flevel"]).all()
+    assert (table["flevel_high"] < 1.5 * table["flevel"]).all()
+
+
+def test_fresh_companions_are_listed_at_the_stated_rate_at_every_separation(small, whole):
+    rates = [listed(small, row.flevel, row.separation, 25) for row in whole.limits.itertuples()]
+    assert_allclose(rates, 0.8, atol=0.16)  # two deviations of 25 trials
+    assert np.mean(rates) == pytest.approx(0.8, abs=0.08)
+
+
+def test_a_strict_threshold_agrees_with_bisection(small, monkeypatch):
+    """There the search lists companions that its first map leaves well below the threshold."""
+    options = {"fap": 1e-5, "completeness": 0.5, "n_injections": 16}
+    fast = curve(small, 10, **options).limits.iloc[0]
+    monkeypatch.setattr(completeness, "is_near_linear", lambda *_: False)
+    slow = curve(small, 10, **options).limits.iloc[0]
+    assert fast.trials < slow.trials
+    assert fast.flevel == pytest.approx(slow.flevel, rel=0.1)
+    assert fast.flevel_low < slow.flevel < fast.flevel_high
+
+
+@pytest.mark.parametrize(
+    "spoil", [lambda value: min(value, 4.0), lambda value: 3 * value], ids=["flat", "misleading"]
+)
+def test_a_circle_whose_first_map_fails_a_check_is_bisected(small, monkeypatch, spoil):
+    def spoiled(experiment, companions, first):
+        values = first_values(experiment, companions, first)
+        return [spoil(v) if c[0] == 6 else v for v, c in zip(values, companions, strict=True)]
+
+    options = {"completeness": 0.5, "n_injections": 6}
+    sound = curve(small, [6, 18], **options).limits
+    monkeypatch.setattr("vip_stim._jobs.response.first_values", spoiled)
+    table = curve(small, [6, 18], **options).limits
+    monkeypatch.setattr(completeness, "is_near_linear", lambda *_: False)
+    assert table["flevel"][0] == curve(small, 6, **options).limits["flevel"][0]
+    assert table["flevel"][1] == pytest.approx(sound["flevel"][1], rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"mask": 9}, [11, 15, 19]),
+        ({"mask": (radii(45) > 8) & (radii(45) < 17)}, [10.06, 14.06]),
+        ({"transmission": [[7.5, 12], [0.5, 1]]}, [7.5, 11.5]),
+        ({"transmission": [[0, 11, 30], [0, 0, 1]]}, [14, 18]),
+    ],
+)
+def test_the_default_separations_follow_the_mask_and_the_transmission(small, options, expected):
+    table = limits(small, None, n_injections=2, fap=None, **options).limits
+    assert_allclose(table["separation"], expected, atol=0.01)
+
+
+def test_a_transmission_in_arcseconds_is_refused(small):
+    with pytest.raises(ValueError, match=r"runs from 0 to 1\.5 px.*must be in pixels"):
+        curve(small, transmission=[[0, 1.5], [0, 1]])
+
+
+def test_the_whitened_curve_follows_its_seed_and_not_its_workers(small):
+    one, two = (curve(small, [6, 18], n_injections=10, nproc=n).limits for n in (1, 2))
+    pd.testing.assert_frame_equal(one, two)
+
+
+def test_the_whitened_curve_holds_around_gaps_and_an_offset_star(small):
+    cube = np.array(small.cube)
+    cube[:, :, 30:34], cube[3], cube[:, radii(45) < 7] = np.nan, np.nan, np.nan
+    holed = replace(small, cube=cube)
+    table = curve(holed).limits
+    assert table["separation"].min() > 7
+    assert listed(holed, table["flevel"][1], table["separation"][1], 25) == pytest.approx(
+        0.8, abs=0.16
+    )
+    moved = np.pad(small.cube, [(0, 0), (0, 0), (2, 0)], "edge")[..., :45]
+    shifted, plain = curve(replace(small, cube=moved), 10, cxy=(24, 22)), curve(small, 10)
+    assert shifted.limits["flevel"][0] == pytest.approx(plain.limits["flevel"][0], rel=0.1)
+
+
+def test_the_whitened_curve_holds_for_a_spectrum():
+    waves, spectrum = np.array([1, 1.15, 1.3]), np.array([0.5, 1, 1.5])
+    channels = [simulate_adi(12, 45, fwhm=3.5 * wave, seed=2) for wave in waves]
+    side = min(len(one.psf_template) for one in channels)
+    psfs = [one.psf_template[centred(one.psf_template.shape, (side, side))] for one in channels]
+    data = SimpleNamespace(
+        cube=np.array([one.cube for one in channels]),
+        angle_list=channels[0].angle_list,
+        psf_template=np.array(psfs),
+        fwhm=3.5 * waves,
+    )
+    options = {"wavelengths": waves, "spectrum": spectrum}
+    (row,) = curve(data, 14, **options).limits.itertuples()
+    assert row.trials < 50
+    found = listed(data, row.flevel * spectrum, 14, 25, **options)
+    assert found == pytest.approx(0.8, abs=0.16)
+
+
+@pytest.fixture(scope="module")
+def system(small):
+    """The very noise of `small`, and a bright companion at x=22, y=36."""
+    cube, table = inject_companions(small.cube, small.psf_template, small.angle_list, 5000, 14, 90)
+    return replace(small, cube=cube, companions=table)
+
+
+def test_removing_a_planet_gives_the_curve_of_the_empty_cube(system, whole, tmp_path, capsys):
+    result = curve(system, remove=True, starphot=1e6, plsc=0.02, verbose=True)
+    assert "Removed first" in capsys.readouterr().out
+    assert_allclose(result.companions[["x", "y", "contrast"]], [[22, 36, 5e-3]], rtol=0.05)
+    assert (
+        result.limits["contrast"]
+        .between(*(whole.limits[f"contrast_{e}"] for e in ("low", "high")))
+        .all()
+    )
+    assert "completeness_companions.csv" in [path.name for path in result.write(tmp_path)]
+    again = read_result(tmp_path)
+    pd.testing.assert_frame_equal(again.companions, result.companions)
+    (marks,) = again.plot().axes[0].containers
+    assert_allclose(marks[0].get_xydata(), [[0.28, 5e-3]], rtol=0.05)
+    whole.write(tmp_path, overwrite=True)
+    assert read_result(tmp_path).companions is None
+    assert not (tmp_path / "completeness_companions.csv").exists()
+
+
+def test_remove_takes_a_result_a_table_or_pairs_with_any_method(system, small):
+    arguments = system.cube, system.angle_list, system.psf_template, system.fwhm
+    measured = measure_companions(*arguments, [(22, 36)], verbose=False)
+    for remove in (True, measured, system.companions, [(22.5, 35)]):
+        found = limits(system, 14, n_injections=2, remove=remove).companions
+        assert found["flevel"].tolist() == pytest.approx(
+            [measured.companions["flevel"][0]], rel=0.01
+        )
+    assert limits(small, 14, n_injections=2, remove=True).companions.empty
+    assert limits(small, 14, n_injections=2, remove=False).companions is None
+    with pytest.raises(ValueError, match="remove must be a table with the columns x and y"):
+        limits(small, 14, remove=[1, 2, 3])
+
+
+def test_a_planet_left_in_does_not_mislead_the_whitened_curve(system):
+    with pytest.warns(CalibrationWarning, match="of its own.*remove="):
+        (row,) = curve(system, 18).limits.itertuples()
+    assert row.trials < 50
+    assert listed(system, row.flevel, 18, 20) == pytest.approx(0.8, abs=0.18)
+
+
+def test_the_figure_has_contrast_and_magnitudes_against_arcseconds(whole):
+    axes, magnitudes = whole.plot().axes
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("separation (arcsec)", "contrast")
+    table = whole.contrasts()
+    assert_allclose(axes.lines[0].get_xydata(), table[["separation_arcsec", "contrast"]])
+    assert_allclose(10 ** (-0.4 * np.array(magnitudes.get_ylim())), axes.get_ylim())
+    assert_allclose(10 ** (-0.4 * table["delta_mag"]), table["contrast"])
+    assert table["delta_mag"].between(table["delta_mag_low"], table["delta_mag_high"]).all()
+
+
+def test_without_starphot_nothing_passes_for_a_contrast(small, capsys):
+    result = limits(small, 14, n_injections=2, verbose=True)
+    assert "not contrasts: those need starphot" in capsys.readouterr().out
+    assert "no starphot" in result.plot().axes[0].get_ylabel()
+    with pytest.raises(ValueError, match="a contrast needs starphot"):
+        result.contrasts()

@@ -26,6 +26,10 @@ def load(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         raise ValueError("give --fwhm, or --psf to measure it from")
     if options["ncomp"] and len(options["ncomp"]) == 1:
         (options["ncomp"],) = options["ncomp"]
+    if (numbers := options.get("remove")) is not None:
+        if len(numbers) % 2:
+            raise ValueError(f"--remove takes pairs of x and y, not {len(numbers)} number(s)")
+        options["remove"] = np.reshape(numbers, (-1, 2)) if numbers else True
     for name, quantity in (("wavelengths", WAVELENGTHS), ("spectrum", SPECTRUM)):
         if words := options.pop(name):
             with argument(name):

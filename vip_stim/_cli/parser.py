@@ -11,6 +11,7 @@ from .._version import __version__
 
 _METHODS = "stim, stim-median, snr, whitened or slimask"
 _NUMBER_LISTS = ("--fwhm", "--ncomp", "--rad-dists", "--flevel", "--starphot")
+_NUMBERS_OR_NONE = ("--remove",)
 _NUMBERS_OR_FILE = ("--wavelengths", "--spectrum")
 _NUMBER = re.compile(r"[+-]?[\d.]+(e[+-]?\d+)?", re.IGNORECASE)
 NUMBER_OR_UNIT = re.compile(rf"({_NUMBER.pattern})?\s*([uµμn]m|microns?|Angstrom|AA|m)?", re.I)
@@ -33,8 +34,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     last: list[str] = []
     item = None
     for word in argv:
-        if word in _NUMBER_LISTS + _NUMBERS_OR_FILE:
-            item = _NUMBER if word in _NUMBER_LISTS else NUMBER_OR_UNIT
+        if word in _NUMBER_LISTS + _NUMBERS_OR_NONE + _NUMBERS_OR_FILE:
+            item = NUMBER_OR_UNIT if word in _NUMBERS_OR_FILE else _NUMBER
         elif item and not item.fullmatch(word):
             item = None
             if last[-1] in _NUMBERS_OR_FILE and not word.startswith("--"):
@@ -66,7 +67,9 @@ def build_parser() -> argparse.ArgumentParser:
             """`flags` are the spellings, then what stands for the value: ``--seed N``."""
             *names, last = flags.split()
             if names:
-                options["metavar"] = tuple(last.split(",")) if "," in last else last
+                options["metavar"] = (
+                    tuple(last.split(",")) if "," in last else last.replace("_", " ")
+                )
             sub.add_argument(*(names or [last]), help=text, **options)
 
         add("--out DIR", "folder for the results", type=Path, required=True)
@@ -76,11 +79,15 @@ def build_parser() -> argparse.ArgumentParser:
             group(add)
         return add
 
-    add = command("demo", "find three companions in a simulated sequence", _threshold)
+    add = command("demo", "find three companions in a simulated sequence")
+    _threshold(add, "whitened")
     add("--seed N", "of the simulation (default 0)", type=int, default=0)
 
     add = command("detect", "list a cube's candidates, with maps and a figure", _data, _threshold)
     add("--plsc P", "arcseconds a pixel", type=float)
+    text = "also fit each point source's position and flux, with errors, and remove it"
+    add("--measure", text, action="store_true")
+    _photometry(add)
 
     add = command("roc", "compare methods on injected companions", _data, _injections)
     add("--rad-dists R", "separation in pixels, or a range's two ends", required=True, **_FLOATS)
@@ -92,7 +99,9 @@ def build_parser() -> argparse.ArgumentParser:
     add("--opposite-angles", text, action=argparse.BooleanOptionalAction, default=True)
 
     add = command("completeness", "measure detection limits", _data, _threshold, _injections)
-    add("--rad-dists R", "separations in pixels", required=True, **_FLOATS)
+    add("--rad-dists R", "separations in pixels (default every FWHM)", **_FLOATS)
+    text = "first take out the companions at these pixels; alone, those of a whitened search"
+    add("--remove X_Y", text, type=float, nargs="*")
     add("--completeness C", "fraction to detect (default 0.95)", type=float, default=0.95)
     add("--plsc P", "arcseconds a pixel", type=float)
     return parser
@@ -126,18 +135,22 @@ def _data(add: Add) -> None:
     add("--nproc N", "threads or processes (default 1)", type=int, default=1)
 
 
-def _threshold(add: Add) -> None:
-    add("--method NAME", f"{_METHODS} (default stim)", default="stim")
+def _threshold(add: Add, method: str = "stim") -> None:
+    add("--method NAME", f"{_METHODS} (default {method})", default=method)
     text = "chance of any false candidate (default 0.01); 'none' for the paper's rule"
     add("--fap P", text, type=probability, default=0.01)
 
 
 def _injections(add: Add) -> None:
     add("--n-injections N", "companions to inject (default 100)", type=int, default=100)
+    _photometry(add)
+    add("--seed N", "repeats a run; the .json file records the one used", type=int)
+
+
+def _photometry(add: Add) -> None:
     add("--starphot F", "the star's flux in a one-FWHM aperture", **_FLOATS)
     text = "FITS or .npy of two rows: separations in pixels, and the coronagraph's throughput"
     add("--transmission FILE", text, type=Path)
-    add("--seed N", "repeats a run; the .json file records the one used", type=int)
 
 
 def number(text: str) -> int | float:

@@ -1,43 +1,46 @@
 """Detection limits: the flux at which a chosen fraction of companions is found."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
-from .._base.geometry import radial_mean, separations, to_xy
 from .._base.progress import advancing, reporting
-from .._base.types import Array
 from .._base.warnings import CalibrationWarning, warn
-from .._base.workers import Run, workers
+from .._base.workers import workers
 from .._inputs import values
+from .._inputs.places import as_places
 from .._maps.methods import label, method_named
 from .._outputs import files, summaries
 from .._outputs.atomic import Writer
-from .._significance.calibration import TooFewPeaksError, calibrate
-from .._significance.rates import quantile_ranks
+from .._sources.measurement import MEASURED
+from .circles import Circle, Limit, lay_out
 from .detect import DetectionResult, detect
-from .experiment import Experiment, as_seed, value_at
-from .ladder import STEPS_PER_DOUBLING, Ladder
-from .options import Options
-from .pipeline import Pipeline, look
+from .experiment import Experiment, as_seed
+from .ladder import limit_by_ladder
+from .measure import MeasurementResult, measure
+from .options import Options, sensible_ncomp
+from .pipeline import Pipeline
+from .response import is_near_linear, limits_from_response
 from .results import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PILOTS = 5
+_REMOVAL_FAP = 0.01
+_ENDS = ("", "_low", "_high")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CompletenessResult(Result):
     """What `completeness_stim` measured.
 
-    ``write`` saves completeness.csv, completeness.json and completeness.png.
+    ``write`` saves completeness.csv, completeness.json and completeness.png, and
+    completeness_companions.csv after a removal.
 
     Attributes
     ----------
@@ -47,25 +50,56 @@ class CompletenessResult(Result):
         ``detected`` at that flux, and ``reached``. With `starphot` there are also
         ``contrast``, ``contrast_low`` and ``contrast_high``. Where no flux reaches the
         fraction, ``reached`` is false and the limit is NaN. An open interval ends at 0 or inf.
+        ``resolution_elements`` is the length in FWHM of the circle that was used, and
+        ``trials`` the number of companions injected on it.
     parameters : dict
         The settings, with a ``seed`` that repeats the run.
+    companions : DataFrame or None
+        With `remove`, the table that `measure_companions` gives for them.
     """
 
-    _files = ("completeness.csv", "completeness.json", "completeness.png")
+    _files = (
+        "completeness.csv",
+        "completeness_companions.csv",
+        "completeness.json",
+        "completeness.png",
+    )
 
     limits: pd.DataFrame
     parameters: dict[str, Any]
+    companions: pd.DataFrame | None = None
+
+    def contrasts(self) -> pd.DataFrame:
+        """The curve to publish: separations, contrasts and ``delta_mag``, with their intervals.
+
+        Without `starphot` there is none, and this raises a `ValueError`.
+        """
+        if "contrast" not in self.limits:
+            raise ValueError(
+                "a contrast needs starphot, the star's flux in a one-FWHM aperture at the cube's "
+                "exposure, and these limits were measured without it; give starphot to "
+                "completeness_stim, or read limits['flevel'], which is in the cube's units"
+            )
+        table = self.limits.filter(regex="^(separation|contrast)")
+        with np.errstate(divide="ignore"):
+            best, low, high = (-2.5 * np.log10(table[f"contrast{end}"]) for end in _ENDS)
+        return table.assign(delta_mag=best, delta_mag_low=high, delta_mag_high=low)
 
     def _draw(self, figure: "Figure") -> None:
         from .._outputs.plots.curves import completeness
 
-        completeness(figure, self.limits, label(self.parameters["method"]), self.parameters)
+        name = label(self.parameters["method"])
+        completeness(figure, self.limits, self.companions, name, self.parameters)
 
     def _summary(self) -> str:
-        return summaries.completeness(self.limits, self.parameters)
+        return summaries.completeness(self.limits, self.companions, self.parameters)
 
-    def _writers(self) -> list[Writer]:
-        return [partial(files.write_csv, self.limits), partial(files.write_json, self.parameters)]
+    def _writers(self) -> list[Writer | None]:
+        return [
+            partial(files.write_csv, self.limits),
+            None if self.companions is None else partial(files.write_csv, self.companions),
+            partial(files.write_json, self.parameters),
+        ]
 
     def __repr__(self) -> str:
         return (
@@ -80,11 +114,12 @@ def completeness_stim(
     angle_list: Any,
     psf_template: Any,
     fwhm: Any,
-    rad_dists: Any,
+    rad_dists: Any = None,
     *,
     completeness: float = 0.95,
     fap: float | None = 0.01,
     n_injections: int = 100,
+    remove: Any = None,
     method: str = "stim",
     ncomp: Any = None,
     algo: Any = None,
@@ -105,22 +140,31 @@ def completeness_stim(
 ) -> CompletenessResult:
     """Find, at each separation, the flux at which a given fraction of companions is detected.
 
-    Each trial injects one companion into the cube and repeats `stim_detect`'s subtraction, map
-    and threshold. The limit is found in steps of 4.4%, and checked by trying every position at it.
+    Trials inject companions into the cube and repeat `stim_detect`'s subtraction, map and
+    threshold. The ``"whitened"`` map is nearly linear in flux, so a few trials give a whole curve.
+    Other maps, and separations where it proves not to be, are bisected in steps of 4.4%, which
+    takes four or five detections for each position.
 
     Parameters
     ----------
     cube, angle_list, fwhm, method, ncomp, algo, algo_dict, fap, mask, plsc, n_brightest
         As in `stim_detect`.
+    cxy, wavelengths, spectrum
+        As in `stim_detect`. The companions are given that `spectrum`.
     psf_template, starphot, transmission, seed, nproc, plot, verbose, **rot_options
-        As in `roc_stim`.
-    rad_dists : float or array
-        The separations in pixels.
+        As in `roc_stim`. Only with `starphot` are the limits contrasts.
+    rad_dists : float or array, optional
+        The separations in pixels. By default every FWHM across the search region, as far as
+        `transmission` covers it.
     completeness : float
         The fraction of companions to detect.
     n_injections : int
-        Positions, evenly spaced around each circle. Each costs four or five trials. At a
-        completeness of 0.95, the interval needs 72 or more to have an upper end.
+        Positions, evenly spaced around each circle. At a completeness of 0.95, the interval
+        needs 72 or more to have an upper end.
+    remove : optional
+        Companions to measure and take out first: a `MeasurementResult`, a table with ``x`` and
+        ``y``, (x, y) pairs, or True for the point sources that a whitened search lists. They
+        are fitted anew in `cube`, which should still hold them.
 
     Returns
     -------
@@ -131,12 +175,13 @@ def completeness_stim(
     >>> from vip_stim.datasets import simulate_adi
     >>> data = simulate_adi(30, 61, seed=0)
     >>> completeness_stim(
-    ...     data.cube, data.angle_list, data.psf_template, data.fwhm, rad_dists=[16, 24],
-    ...     completeness=0.5, n_injections=8, ncomp=3, seed=0, verbose=False,
+    ...     data.cube, data.angle_list, data.psf_template, data.fwhm,
+    ...     method="whitened", starphot=data.starphot, seed=0, verbose=False,
     ... )
-    CompletenessResult(50% reached at 2 of 2 separation(s), fap=0.01)
+    CompletenessResult(95% reached at 6 of 6 separation(s), fap=0.01)
     """
-    methods, radii = method_named(method), values.finite(rad_dists, "rad_dists", "pix")
+    methods = method_named(method)
+    radii = None if rad_dists is None else values.finite(rad_dists, "rad_dists", "pix")
     fraction = values.probability(completeness, "completeness")
     fap = values.false_alarm_probability(fap)
     count, nproc = values.count(n_injections, "n_injections"), values.workers(nproc)
@@ -158,17 +203,21 @@ def completeness_stim(
     )
     pipeline = Pipeline.of(cube, angle_list, fwhm, psf_template, options, nproc)
     experiment = Experiment.of(pipeline, mask, starphot, transmission)
-    circles = [experiment.azimuths(radius) for radius in radii]
+    for radius in () if radii is None else radii:
+        experiment.azimuths(radius)
 
-    shares = (np.arange(count) + np.random.default_rng(seed).random()) / count
-    with reporting(verbose), workers(experiment, nproc) as run:
-        science = detect(pipeline, method, fap, plsc)
+    rng = np.random.default_rng(seed)
+    shares = (np.arange(count) + rng.random()) / count
+    with reporting(verbose):
+        companions, removed = None, np.empty((0, 2))
+        if (places := _to_remove(remove, pipeline, options, fap)) is not None:
+            companions, _, clean = measure(experiment, places, plsc)
+            experiment = replace(experiment, pipeline=pipeline.with_cube(clean))
+            removed = companions.loc[companions["status"] == MEASURED, ["y", "x"]].to_numpy(float)
+        science = detect(experiment.pipeline, method, fap, plsc)
         _warn_of_candidates(science)
-        free = [_free_azimuths(science, *circle) for circle in zip(radii, circles, strict=True)]
-        rows = []
-        for radius, azimuths in advancing(zip(radii, free, strict=True), len(radii), "separations"):
-            thetas = np.quantile(azimuths, shares, method="inverted_cdf")
-            rows.append(_limit(run, experiment, science, radius, thetas, fraction))
+        circles = lay_out(experiment, science, radii, shares, removed)
+        limits = _limits(experiment, science, circles, fraction, rng, nproc)
     parameters = {
         "method": method,
         "completeness": fraction,
@@ -178,106 +227,68 @@ def completeness_stim(
         "seed": seed,
         **experiment.parameters(method),
     }
-    result = CompletenessResult(_table(experiment, radii, np.array(rows), plsc), parameters)
+    result = CompletenessResult(_table(experiment, circles, limits, plsc), parameters, companions)
     _warn_of_gaps(result)
     result._announce(plot, verbose)
     return result
 
 
-def _free_azimuths(science: DetectionResult, radius: float, azimuths: Array) -> Array:
-    """Leave out gaps, and the places where the cube itself passes the threshold."""
-    x, y = to_xy(science.region.shape, radius, azimuths)
+def _to_remove(
+    remove: Any, pipeline: Pipeline, options: Options, fap: float | None
+) -> Sequence[complex] | None:
+    is_flag = isinstance(remove, bool | np.bool_)
+    if remove is None or (is_flag and not remove):
+        return None
+    if isinstance(remove, MeasurementResult):
+        remove = remove.companions
+    elif is_flag:
+        if "whitened" not in pipeline.choices:
+            whitened = copy(options)
+            whitened.methods, whitened.ncomps = method_named("whitened"), {}
+            algorithm, angles = pipeline.observation.algorithm, pipeline.setting.angles
+            most = sensible_ncomp(algorithm, angles, pipeline.observation.cube.shape[0])
+            pipeline = replace(pipeline, choices=whitened.choices(len(angles), most))
+        # The paper's rule would remove a peak of noise from every other cube.
+        found = detect(pipeline, "whitened", fap or _REMOVAL_FAP, None).candidates
+        remove = found[~found["extended"]]
+    return as_places(remove, pipeline.observation.cube.shape, "remove")
 
-    def nearest(pixels: Array) -> Array:
-        return KDTree(np.argwhere(pixels)).query(np.column_stack([y, x]))[0]
 
-    sources = science.region & (science.detection_map > science.threshold)
-    free = (nearest(science.region) <= 1) & (nearest(sources) > science.parameters["fwhm"])
-    if not free.any():
-        raise ValueError(
-            f"at rad_dists of {radius:g} px the map has no data, or passes its threshold everywhere"
-        )
-    return azimuths[free]
-
-
-def _limit(
-    run: Run,
+def _limits(
     experiment: Experiment,
     science: DetectionResult,
-    radius: float,
-    thetas: Array,
+    circles: Sequence[Circle],
     fraction: float,
-) -> tuple[float, float, float, float]:
-    """The level that reaches the fraction, its interval, and the fraction found at it."""
-    guess = _first_guess(experiment, science, radius)
-    if not 0 < guess < np.inf:
-        return np.nan, np.nan, np.nan, np.nan
-
-    def level(step: int) -> float:
-        return float(guess * 2 ** (step / STEPS_PER_DOUBLING))
-
-    def attempt(positions: Sequence[int], step: int) -> Iterator[bool]:
-        tasks = [(science.method, science.fap, radius, thetas[i], level(step)) for i in positions]
-        return advancing(run(_is_detected, tasks), len(tasks), "injecting")
-
-    size = len(thetas)
-    ladder, (wanted, least, most) = Ladder(attempt, size), quantile_ranks(fraction, size)
-    pilots = range(0, size, -(-size // _PILOTS))
-    start = ladder.lowest_step(int(np.ceil(0.8 * fraction * len(pilots))), 0, pilots)
-    step = ladder.confirmed(wanted, start or 0)
-    if step is None:
-        return np.nan, np.nan, np.nan, np.nan
-    detected = ladder.count_at(step) / size
-    low = ladder.lowest_step(least, step) if least else None
-    high = ladder.lowest_step(most, step) if most <= size else None
-    # A step is the first that passes, so the true lower end is above the one before it.
-    return (
-        level(step),
-        0.0 if low is None else level(min(low, step) - 1),
-        np.inf if high is None else level(max(high, step)),
-        detected,
-    )
+    rng: np.random.Generator,
+    nproc: int,
+) -> list[Limit]:
+    limits = {}
+    with workers(experiment, nproc) as run:
+        if is_near_linear(experiment.pipeline, science.method, science.fap):
+            limits = limits_from_response(run, experiment, science, circles, fraction, rng)
+        left = [index for index in range(len(circles)) if index not in limits]
+        for index in advancing(left, len(left), "separations"):
+            limits[index] = limit_by_ladder(
+                run, circles[index], fraction, science.method, science.fap
+            )
+    return [limits[index] for index in range(len(circles))]
 
 
-def _first_guess(experiment: Experiment, science: DetectionResult, radius: float) -> float:
-    """A level whose peak is ten times the noise at its separation."""
-    pipeline, frame = experiment.pipeline, science.frame
-    if not pipeline.observation.algorithm.keeps_units:
-        frame = np.nan_to_num(pipeline.reduce().classical_frame()) / 3
-    noise = radial_mean(np.abs(frame), science.region, pipeline.setting.fwhm)
-    on_circle = noise.flat[np.abs(separations(frame.shape) - radius).argmin()]
-    unit_peak = experiment.peak(radius, 1)
-    return float(10 * on_circle / unit_peak) if unit_peak else np.inf
-
-
-def _is_detected(
-    experiment: Experiment,
-    method: str,
-    fap: float | None,
-    radius: float,
-    theta: float,
-    level: float,
-) -> bool:
-    pipeline, setting = experiment.pipeline, experiment.pipeline.setting
-    reduction = experiment.injected([(radius, theta, level)]).reduce()
-    pair = look(reduction, pipeline.choices[method]).pair
-    x, y = map(float, to_xy(setting.region.shape, radius, theta))
-    value = value_at(pair.direct, setting.region, x, y, setting.fwhm)
-    try:
-        return value > calibrate(pair, setting.region, setting.fwhm, setting.angles, fap).threshold
-    except TooFewPeaksError:  # a very bright companion can swamp a small field
-        return False
-
-
-def _table(experiment: Experiment, radii: Array, rows: Array, plsc: float | None) -> pd.DataFrame:
-    table = pd.DataFrame({"separation": radii})
+def _table(
+    experiment: Experiment, circles: Sequence[Circle], limits: Sequence[Limit], plsc: float | None
+) -> pd.DataFrame:
+    table, rows = pd.DataFrame({"separation": [c.radius for c in circles]}), np.array(limits)
     if plsc is not None:
-        table["separation_arcsec"] = radii * plsc
-    ends = ("", "_low", "_high")
-    table[[f"flevel{end}" for end in ends]] = rows[:, :3] * experiment.unit_flux.mean()
+        table["separation_arcsec"] = table["separation"] * plsc
+    table[[f"flevel{end}" for end in _ENDS]] = rows[:, :3] * experiment.unit_flux.mean()
     if experiment.in_contrast:
-        table[[f"contrast{end}" for end in ends]] = rows[:, :3]
-    return table.assign(detected=rows[:, 3], reached=np.isfinite(rows[:, 0]))
+        table[[f"contrast{end}" for end in _ENDS]] = rows[:, :3]
+    return table.assign(
+        detected=rows[:, 3],
+        reached=np.isfinite(rows[:, 0]),
+        resolution_elements=[circle.elements for circle in circles],
+        trials=[limit.trials for limit in limits],
+    )
 
 
 def _warn_of_candidates(science: DetectionResult) -> None:
@@ -286,7 +297,7 @@ def _warn_of_candidates(science: DetectionResult) -> None:
         warn(
             f"the cube has {len(science.candidates)} candidate(s) of its own, the strongest at "
             f"x={first.x:.1f}, y={first.y:.1f}. No companion is injected on them, but they raise "
-            "the limits nearby: remove real ones first, with a negative flux in inject_companions",
+            "the limits nearby: take real ones out with remove= (--remove)",
             CalibrationWarning,
         )
 
@@ -294,10 +305,15 @@ def _warn_of_candidates(science: DetectionResult) -> None:
 def _warn_of_gaps(result: CompletenessResult) -> None:
     missed = result.limits.loc[~result.limits["reached"], "separation"]
     if len(missed):
+        cause = (
+            "The field may turn too little there"
+            if result.parameters["method"] == "whitened"
+            else "STIM saturates where the subtraction absorbs a companion: try fewer components, "
+            "or method='whitened'"
+        )
         warn(
             f"no flux reaches a completeness of {result.parameters['completeness']:g} at "
-            f"{', '.join(f'{radius:g}' for radius in missed)} px, so the limit there is NaN. STIM "
-            "saturates where the subtraction absorbs a companion: try fewer components, or "
-            "method='whitened'",
+            f"{', '.join(f'{radius:g}' for radius in missed)} px, so the limit there is NaN. "
+            + cause,
             CalibrationWarning,
         )

@@ -11,9 +11,13 @@ from .._base.types import Array
 from .._base.warnings import StimWarning, warn
 from .._frames.injection import add_companion, as_fluxes
 from .._inputs import values
-from .pipeline import Pipeline
+from .._maps.setting import Setting
+from .._significance.calibration import TooFewPeaksError, calibrate
+from .pipeline import Pipeline, look
 
 _AZIMUTHS = np.arange(0, 360, 0.25)
+
+Companion = tuple[float, float, float]  # separation, theta and level
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ class Experiment:
             **self.pipeline.parameters(method),
         }
 
-    def azimuths(self, radius: float) -> Array:
+    def azimuths(self, radius: float, may_be_empty: bool = False) -> Array:
         """The directions, finely spaced, in which a companion at `radius` would be searched."""
         shape, fwhm = self.pipeline.setting.region.shape, self.pipeline.setting.fwhm
         outer = field_radius(shape) - fwhm / 2
@@ -74,10 +78,15 @@ class Experiment:
         if self.allowed is not None:
             x, y = np.rint(to_xy(shape, radius, azimuths)).astype(int)
             azimuths = azimuths[self.allowed[y.clip(0, shape[-2] - 1), x.clip(0, shape[-1] - 1)]]
-        if radius < self.inner or not azimuths.size:
+        if radius < self.inner or not (azimuths.size or may_be_empty):
             edge = f", which ends at {self.inner:g} px" if radius < self.inner else ""
             raise ValueError(f"rad_dists of {radius:g} px is inside the mask{edge}")
         return azimuths
+
+    @staticmethod
+    def arc(radius: float, azimuths: Array) -> float:
+        """The length in pixels that some of the `azimuths` cover."""
+        return 2 * np.pi * radius * len(azimuths) / len(_AZIMUTHS)
 
     def flux(self, radius: float, level: float) -> Array:
         """What reaches the detector, by channel and frame."""
@@ -88,7 +97,7 @@ class Experiment:
         """The companion's brightest pixel before any subtraction, in the cube's units."""
         return float(self.flux(radius, level).mean() * self.pipeline.setting.psf.max())
 
-    def injected(self, companions: Sequence[tuple[float, float, float]]) -> Pipeline:
+    def injected(self, companions: Sequence[Companion]) -> Pipeline:
         """The pipeline of the cube with companions of these separations, thetas and levels."""
         observation, setting = self.pipeline.observation, self.pipeline.setting
         cube = observation.cube.load(observation.cube.float_type)
@@ -113,9 +122,31 @@ class Experiment:
             )
 
 
+def are_detected(
+    experiment: Experiment, companions: Sequence[Companion], method: str, fap: float | None
+) -> list[bool]:
+    """Whether each passes the threshold of a cube that holds them all."""
+    pipeline, setting = experiment.pipeline, experiment.pipeline.setting
+    pair = look(experiment.injected(companions).reduce(), pipeline.choices[method]).pair
+    try:
+        threshold = calibrate(pair, setting.region, setting.fwhm, setting.angles, fap).threshold
+    except TooFewPeaksError:  # a very bright companion can swamp a small field
+        threshold = np.inf
+    return [value > threshold for value in values_on(pair.direct, companions, setting)]
+
+
+def values_on(image: Array, companions: Sequence[Companion], setting: Setting) -> list[float]:
+    centres = (map(float, to_xy(image.shape, radius, theta)) for radius, theta, _ in companions)
+    return [value_at(image, setting.region, x, y, setting.fwhm) for x, y in centres]
+
+
+def aperture_radius(fwhm: float) -> float:
+    return max(fwhm / 2, 0.5**0.5)
+
+
 def value_at(image: Array, region: Array, x: float, y: float, fwhm: float) -> float:
     """The highest searched pixel in the FWHM-wide aperture on a position; NaN if none has data."""
-    aperture = distances(image.shape, x, y) <= max(fwhm / 2, np.sqrt(0.5))
+    aperture = distances(image.shape, x, y) <= aperture_radius(fwhm)
     return float(np.fmax.reduce(image[aperture & region], initial=np.nan))
 
 

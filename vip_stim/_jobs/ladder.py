@@ -1,12 +1,53 @@
 """Finding the flux at which a given number of positions give a detection, in few trials."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from .._base.progress import advancing
+from .._base.workers import Run
+from .._significance.rates import quantile_ranks
+from .circles import Circle, Limit
+from .experiment import are_detected
+
 STEPS_PER_DOUBLING = 16
+_PILOTS = 5
 _FIRST_BATCH = 8
 _REACH = 12 * STEPS_PER_DOUBLING  # on each side of step 0
+
+
+def limit_by_ladder(
+    run: Run, circle: Circle, fraction: float, method: str, fap: float | None
+) -> Limit:
+    """One companion a trial, and nothing assumed of the map's response."""
+    if not 0 < circle.guess < np.inf:
+        return Limit()
+
+    def level(step: int) -> float:
+        return float(circle.guess * 2 ** (step / STEPS_PER_DOUBLING))
+
+    def attempt(positions: Sequence[int], step: int) -> Iterator[bool]:
+        tasks = [([(circle.radius, circle.thetas[i], level(step))], method, fap) for i in positions]
+        return (one for (one,) in advancing(run(are_detected, tasks), len(tasks), "injecting"))
+
+    size = len(circle.thetas)
+    ladder, (wanted, least, most) = Ladder(attempt, size), quantile_ranks(fraction, size)
+    pilots = range(0, size, -(-size // _PILOTS))
+    start = ladder.lowest_step(int(np.ceil(0.8 * fraction * len(pilots))), 0, pilots)
+    step = ladder.confirmed(wanted, start or 0)
+    if step is None:
+        return Limit(trials=ladder.trials)
+    detected = ladder.count_at(step) / size
+    low = ladder.lowest_step(least, step) if least else None
+    high = ladder.lowest_step(most, step) if most <= size else None
+    # A step is the first that passes, so the true lower end is above the one before it.
+    return Limit(
+        level(step),
+        0.0 if low is None else level(min(low, step) - 1),
+        np.inf if high is None else level(max(high, step)),
+        detected,
+        ladder.trials,
+    )
 
 
 class Ladder:
@@ -21,6 +62,10 @@ class Ladder:
         self._attempt, self._size = attempt, size
         self._tried: dict[tuple[int, int], bool] = {}
         self._missed_at, self._found_at = np.full(size, -np.inf), np.full(size, np.inf)
+
+    @property
+    def trials(self) -> int:
+        return len(self._tried)
 
     def lowest_step(
         self, wanted: int, start: int, among: Sequence[int] | None = None

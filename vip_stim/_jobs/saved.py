@@ -36,7 +36,10 @@ _KINDS: dict[str, tuple[type[Result], dict[str, str]]] = {
         },
     ),
     "roc": (ROCResult, {"curves": "roc_curves.csv", "injections": "roc_injections.csv"}),
-    "completeness": (CompletenessResult, {"limits": "completeness.csv"}),
+    "completeness": (
+        CompletenessResult,
+        {"limits": "completeness.csv", "companions": "completeness_companions.csv"},
+    ),
 }
 
 

@@ -85,11 +85,25 @@ def roc(curves: pd.DataFrame, settings: Mapping[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def completeness(limits: pd.DataFrame, settings: Mapping[str, Any]) -> str:
-    return (
+def completeness(
+    limits: pd.DataFrame, companions: pd.DataFrame | None, settings: Mapping[str, Any]
+) -> str:
+    lines = []
+    if companions is not None:
+        lines += ["Removed first:", measurement(companions), ""] if len(companions) else []
+        lines += ["No companion to remove"] * companions.empty
+    lines.append(
         f"{100 * settings['completeness']:g}% completeness with {settings['method']} "
-        f"({rule(settings['fap'])}), and 95% intervals:\n"
-    ) + _text(limits, ".3g", separation=".1f", detected=".2f")
+        f"({rule(settings['fap'])}), and 95% intervals:"
+    )
+    shown = limits.drop(columns=["resolution_elements", "trials"], errors="ignore")
+    lines.append(_text(shown, ".3g", separation=".1f", separation_arcsec=".3f", detected=".2f"))
+    if "contrast" not in limits:
+        lines.append(
+            "These are fluxes in the cube's units, not contrasts: those need starphot, the star's "
+            "flux in a one-FWHM aperture."
+        )
+    return "\n".join(lines)
 
 
 def _text(table: pd.DataFrame, default: str, **formats: str) -> str:

@@ -1,14 +1,17 @@
 """ROC curves and detection limits."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..._base.types import Array
 from ..summaries import rule
-from .style import ALERT, DIRECT, separation_axis
+from .style import ALERT, DIRECT
 
 
 def roc(
@@ -45,41 +48,70 @@ def roc(
 
 
 def completeness(
-    figure: Figure, limits: pd.DataFrame, name: str, settings: Mapping[str, Any]
+    figure: Figure,
+    limits: pd.DataFrame,
+    companions: pd.DataFrame | None,
+    name: str,
+    settings: Mapping[str, Any],
 ) -> None:
-    figure.set_size_inches(7, 4.5)
-    axes, table = figure.subplots(), limits.sort_values("separation")
+    figure.set_size_inches(6.4, 4.4)
+    axes, table, plsc = figure.subplots(), limits.sort_values("separation"), settings["plsc"]
     column = "contrast" if "contrast" in table else "flevel"
-    x, y, low, high = (
-        table[c].to_numpy() for c in ("separation", column, f"{column}_low", f"{column}_high")
-    )
-    axes.plot(x, y, "o-", color=DIRECT, label="limit, with 95% interval")
-    axes.set_yscale("log")
-    shown = np.concatenate([y, low, high])
+    x = table["separation"].to_numpy() * (plsc or 1)
+    y, low, high = (table[column + end].to_numpy() for end in ("", "_low", "_high"))
+    known = pd.DataFrame(columns=["separation", column, f"{column}_error"], dtype=float)
+    if companions is not None:
+        known = companions[(companions["status"] == "measured") & (companions[column] > 0)]
+
+    shown = np.concatenate([y, low, high, known[column]])
     shown = shown[np.isfinite(shown) & (shown > 0)]
-    bottom, top = (shown.min() / 1.5, shown.max() * 2) if shown.size else (1, 10)
-    is_open = (low == 0) | np.isinf(high)
-    low, high = np.maximum(low, bottom), np.minimum(high, top)
-    axes.vlines(x[~is_open], low[~is_open], high[~is_open], DIRECT)
-    if is_open.any():
-        axes.vlines(
-            x[is_open], low[is_open], high[is_open], DIRECT, "dotted", label="open interval"
-        )
-    missed = x[~table["reached"]]
-    if missed.size:
-        axes.plot(
-            missed, np.full(missed.size, top / 1.2), "x", color=ALERT, label="no flux reaches it"
-        )
-    axes.set_ylim(bottom, top)
-    axes.set_ylabel(
-        "contrast" if column == "contrast" else "flux in a one-FWHM aperture (the cube's units)"
-    )
-    separation_axis(axes, settings["plsc"])
-    axes.grid(alpha=0.3, which="both")
-    axes.legend()
-    figure.suptitle(
-        f"{100 * settings['completeness']:g}% completeness, {name}, {rule(settings['fap'])}"
-    )
+    bottom, top = (shown.min() / 1.6, shown.max() * 2.5) if shown.size else (1, 10)
+    axes.set(yscale="log", ylim=(bottom, top))
+    text = f"{100 * settings['completeness']:g}% completeness"
+    axes.plot(x, y, "o-", color=DIRECT, markersize=3.5, label=text)
+    _interval(axes, x, y, low, high)
+    if (missed := x[~table["reached"]]).size:
+        heights = np.full(missed.size, top / 1.2)
+        axes.plot(missed, heights, "x", color="black", label="no flux reaches it")
+    if len(known):
+        style: dict[str, Any] = {"fmt": "*", "color": ALERT, "markersize": 10, "linewidth": 1}
+        text = f"companion{'s' * (len(known) > 1)}, removed first"
+        where = known["separation"] * (plsc or 1)
+        axes.errorbar(where, known[column], known[f"{column}_error"], label=text, **style)
+
+    axes.set_xlim(left=0)
+    axes.set_xlabel("separation (px)" if plsc is None else "separation (arcsec)")
+    axes.tick_params(which="both", direction="in", top=plsc is None, right=column == "flevel")
+    if plsc is not None:
+        scales = partial(np.multiply, 1 / plsc), partial(np.multiply, plsc)
+        pixels = axes.secondary_xaxis("top", functions=scales)
+        pixels.set_xlabel("separation (px)")
+        pixels.tick_params(direction="in")
+    if column == "contrast":
+        axes.set_ylabel("contrast")
+        magnitudes = axes.twinx()
+        magnitudes.set(ylim=-2.5 * np.log10([bottom, top]), ylabel="Δ magnitude")
+        magnitudes.tick_params(direction="in")
+    else:
+        axes.set_ylabel("flux in one FWHM, in the cube's units\n(no starphot, so not a contrast)")
+    axes.grid(alpha=0.25, linewidth=0.5)
+    title = f"{name}, {rule(settings['fap'])}"
+    axes.legend(title=title, frameon=False, fontsize=9, title_fontsize=9, alignment="left")
+
+
+def _interval(axes: Axes, x: Array, y: Array, low: Array, high: Array) -> None:
+    """A band, with a bar where a point stands alone, and dots to the edge for an open end."""
+    bottom, top = axes.get_ylim()
+    lower, upper = np.where(low == 0, y, low), np.where(np.isinf(high), y, high)
+    if (lower < upper).any():
+        style: dict[str, Any] = {"color": DIRECT, "alpha": 0.25}
+        axes.fill_between(x, lower, upper, linewidth=0, label="95% interval", **style)
+        is_known = np.pad(np.isfinite(y), 1)
+        alone = is_known[1:-1] & ~is_known[2:] & ~is_known[:-2]
+        axes.vlines(x[alone], lower[alone], upper[alone], linewidth=8, **style)
+    if (is_open := (low == 0) | np.isinf(high)).any():
+        ends = np.where(low == 0, bottom, y)[is_open], np.where(np.isinf(high), top, y)[is_open]
+        axes.vlines(x[is_open], *ends, DIRECT, "dotted", linewidth=1, label="open interval")
 
 
 def _span(limits: tuple[float, float]) -> str:
