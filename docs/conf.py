@@ -27,7 +27,6 @@ include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "notebooks/*.ipynb
 exclude_patterns = [".*", "build"]
 
 myst_heading_anchors = 4
-smartquotes = False  # which would make a dash of a flag's two hyphens
 nb_execution_mode = "off"  # the tests run the notebooks
 nb_merge_streams = True
 
