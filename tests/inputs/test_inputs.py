@@ -191,7 +191,7 @@ def test_even_and_non_square_frames_keep_the_star_and_the_source(sim, cut, metho
         ({"ncomp": 2.5}, ValueError, "ncomp must be"),
         ({"ncomp": 12}, ValueError, "too many for 12 frames"),
         ({"ncomp": "many"}, ValueError, "ncomp must be"),
-        ({"cxy": (20, 22)}, ValueError, "shift the star"),
+        ({"cxy": (20, 220)}, ValueError, "outside the frames"),
         ({"algo_dict": {"fwhm": 5}}, ValueError, "fwhm that differs"),
         ({"nproc": 0}, ValueError, "nproc"),
         ({"plsc": -1}, ValueError, "plsc must be positive"),

@@ -58,6 +58,7 @@ def test_no_detection_is_an_empty_table_with_its_columns(empty):
 @pytest.mark.parametrize("method", ["stim", "whitened"])
 @pytest.mark.parametrize("algo", ["pca", "median_sub"])
 @pytest.mark.parametrize("flux", [1e3, 1e4, 1e5])
+@pytest.mark.filterwarnings("ignore:a bright source near")
 def test_a_bright_source_is_one_row_at_its_true_place(planet_free, flux, algo, method):
     cube, places = with_companions(planet_free, (flux, 28.4, 200))
     result = detect(planet_free, cube, algo=algo, method=method, mask=12)

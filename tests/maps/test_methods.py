@@ -63,11 +63,12 @@ def test_a_long_sequence_is_whitened_in_groups():
     assert_finds_only(detect(data, method="whitened"), (20, 32))
 
 
-@pytest.mark.parametrize("method", ["whitened", "slimask"])
-def test_one_decomposition_serves_every_ncomp(sim, monkeypatch, method):
-    calls, real = [], subtraction.Decomposition
-    monkeypatch.setattr(subtraction, "Decomposition", lambda *a: calls.append(a[2]) or real(*a))
-    detect(sim, method=method, ncomp=[2, 5, 7])
+def test_one_decomposition_serves_every_ncomp(sim, monkeypatch):
+    calls, real = [], subtraction.Subtractor.__init__
+    monkeypatch.setattr(
+        subtraction.Subtractor, "__init__", lambda *a: calls.append(a[-1]) or real(*a)
+    )
+    detect(sim, method="slimask", ncomp=[2, 5, 7])
     assert calls == [7]
 
 

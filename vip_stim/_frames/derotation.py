@@ -18,7 +18,7 @@ from .._kernels.gaps import bridged, derotate_flags
 from .._kernels.rotation import derotate_frames
 
 FAST = "scipy-fft"
-_CHUNK_PIXELS = 100_000  # several frames share the cost of each call, and still fit the cache
+_CHUNK_PIXELS = 70_000  # several frames share the cost of each call, and still fit the cache
 _IMLIBS = (FAST, "vip-fft", "skimage", "opencv", "torch-fft")
 _VIP_DEFAULTS: dict[str, Any] = {
     "interpolation": "lanczos4",

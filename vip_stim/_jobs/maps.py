@@ -148,8 +148,10 @@ class Residuals:
     def maps(self) -> MapPair:
         direct, opposite = (t.detection(self.collapse, self.ddof) for t in self.trajectories(BOTH))
         # The knee follows the map's scale, so that ddof changes no detection.
-        knee = np.sqrt(1 - self.ddof / self.cube.require_frames(self.ddof + 1))
-        return MapPair(direct, opposite, StudentTail(knee))
+        count = self.cube.require_frames(self.ddof + 1)
+        is_plain = self.collapse == "mean" and self.cube.shape[0] == 1
+        shape = StudentTail(np.sqrt(1 - self.ddof / count))
+        return MapPair(direct, opposite, shape, None, count if is_plain else None)
 
 
 def _checked(cube: Any, name: str, collapse: Any, ddof: Any) -> tuple[Cube, str, int]:

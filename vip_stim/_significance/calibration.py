@@ -8,9 +8,9 @@ from .._base.geometry import distances, distances_to_arc, radial_mean, separatio
 from .._base.types import Array
 from .._base.warnings import AngleWarning, CalibrationWarning, warn
 from .._kernels.gaps import derotate_flags
-from .._maps.methods import Choice
+from .._maps.methods import METHODS, Choice
 from .._maps.reduction import Reduction
-from .gaussian import GaussianTail
+from .fields import GaussianTail, StimTail
 from .peaks import local_peaks
 from .tail import PeakTail, SmallSampleTail, StudentTail, Tail, TailShape
 
@@ -25,6 +25,7 @@ _TRAIL_HALF_WIDTH = 1.5  # FWHM
 _WIDEST_TRAIL = 4.0
 _LEAST_SHARE = 0.6  # of the region, which must remain to stand for all of it
 _MOST_TRAILS = 10
+_UNEVEN_FAP = 0.02
 _MOST_WEIGHT = 3.0  # how many lost peaks one may stand for
 
 _REVERSED_FAP = 0.001
@@ -43,6 +44,7 @@ class MapPair:
     opposite: Array
     tail_shape: TailShape | None  # None for whitened maps, whose noise is Gaussian
     ceiling: "MapPair | None" = None  # maps that are nowhere lower, to fit the tail to
+    n_frames: int | None = None  # if each pixel is one mean over one deviation, of so many frames
 
     @classmethod
     def of(cls, reduction: Reduction, choice: Choice) -> "MapPair":
@@ -50,7 +52,10 @@ class MapPair:
         shape = SmallSampleTail(reduction.setting.fwhm) if method.tail == "snr" else StudentTail()
         direct, opposite = choice.images(reduction)
         above = method.ceiling and method.ceiling(reduction, choice.ncomps)
-        return cls(direct, opposite, shape, cls(above[0], above[1], shape) if above else None)
+        channels, count = reduction.observation.cube.shape[:2]
+        ceiling = cls(above[0], above[1], shape) if above else None
+        is_plain = method is METHODS["stim"] and channels == 1
+        return cls(direct, opposite, shape, ceiling, count if is_plain else None)
 
     @classmethod
     def of_unit_maps(cls, direct: Array, opposite: Array, n_frames: int) -> "MapPair":
@@ -59,7 +64,7 @@ class MapPair:
 
     def swapped(self) -> "MapPair":
         ceiling = self.ceiling and self.ceiling.swapped()
-        return MapPair(self.opposite, self.direct, self.tail_shape, ceiling)
+        return MapPair(self.opposite, self.direct, self.tail_shape, ceiling, self.n_frames)
 
 
 @dataclass(frozen=True)
@@ -186,7 +191,14 @@ def _fit_without_trails(
         # The peaks that remain at a separation stand for those lost there.
         weights = area[y, x] / radial_mean(usable, everywhere, fwhm)[y, x]
         weights = np.clip(weights, 1 / _MOST_WEIGHT, _MOST_WEIGHT)
-        return PeakTail.fit(height, weights, shape, radius[searched])
+        tail = PeakTail.fit(height, weights, shape, radius[searched])
+        if pair.n_frames is None or count < _FEW_PEAKS or not isinstance(shape, StudentTail):
+            return tail
+        rest = np.where(usable, pair.opposite, np.nan)
+        steady = StimTail.of(rest, searched, fwhm, pair.n_frames, shape.knee)
+        # Noise that is uneven around its rings has higher peaks than Student's law allows.
+        is_even = steady is not None and steady.fap(float(np.nanmax(rest))) > _UNEVEN_FAP
+        return steady if is_even else tail
 
     tail = fit(usable)
     sweep = -2 * angles.max(), -2 * angles.min()

@@ -12,7 +12,7 @@ from .._maps.trajectories import DIRECT, along_sky
 from .search import dominant
 
 _SAMPLE = 24  # frames
-# Of the variance: each is where plain STIM has lost about a fifth of its depth.
+# Shares of the variance that draw a warning
 _SPIKES = 0.3
 _NOISY_FRAMES = 0.5
 _SOURCE = 0.5
@@ -56,6 +56,9 @@ def warn_of_hazards(reduction: Reduction, method: str) -> None:
             CalibrationWarning,
         )
 
+    algorithm = reduction.observation.algorithm
+    if algorithm.function is not None or algorithm.name == "median_sub":
+        return  # a median learns nothing from a source, and of a user's function we cannot tell
     (sky,) = along_sky(Cube(sample[None]), setting.angles[picks], DIRECT, setting.rotation)
     frame = np.nan_to_num(sky.frame())
     place = dominant(frame, field(frame.shape) & (frame != 0), setting.fwhm)

@@ -10,7 +10,7 @@ from .._base.geometry import places, ring_medians, separations
 from .._base.types import Array
 from .._maps.whitened.stack import Source, Stack
 from .._maps.whitened.whitening import Whitening
-from .._significance.gaussian import GaussianTail
+from .._significance.fields import GaussianTail
 from .._significance.peaks import local_peaks
 from .fitting import Gauge, refine
 from .shape import is_on_a_ridge, value_at
@@ -49,12 +49,16 @@ class Search:
         )
 
     def is_extended(self, place: complex, flux: float = 0) -> bool:
-        """Whether a peak is on a ridge, or absent though a point source of this flux would show."""
+        """Whether a peak is on a ridge, or is smooth emission that this map has filtered out.
+
+        A point source of its `flux`, which another map gave, would still show.
+        """
         if self.fitted(place) is not None:
             return False
         if is_on_a_ridge(self.whitening, self.rest, place):
             return True
-        if flux <= 0 or abs(place) > self.whitening.grid.radii[-1]:
+        is_covered = abs(place) <= self.whitening.grid.radii[-1]
+        if flux <= 0 or not is_covered or not self.whitening.sees_smooth_emission:
             return False
         expected = flux * Gauge(self.whitening, place).height(self.whitening.respond([place])[0, 0])
         return bool(value_at(self.rest, place) < min(3, expected / 2 - 3))

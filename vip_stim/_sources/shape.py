@@ -6,7 +6,8 @@ from scipy import ndimage
 from .._base.types import Array
 from .._maps.whitened.whitening import Whitening
 
-T = {"one": 2.6, "two": 1.7, "share": 0.2}
+_ONE_ARM, _TWO_ARMS = 2.6, 1.7  # deviations that noise hardly keeps up along a ray
+_LEAST_SHARE = 0.2  # of the peak: more than a wrong template leaves
 _DISTANCES = np.linspace(0.7, 2, 6)  # FWHM
 _DIRECTIONS = 36
 _APART = 5  # directions between the two arms of a ridge, at the least
@@ -29,8 +30,8 @@ def is_on_a_ridge(whitening: Whitening, image: Array, place: complex) -> bool:
     arms = np.sort(left, axis=1)[:, : len(_DISTANCES) // 2].mean(axis=1)
     first = arms.argmax()
     second = np.roll(arms, -first)[_APART : 1 - _APART].max()
-    least = T["share"] * height
-    return bool(arms[first] > max(T["one"], least) or second > max(T["two"], least))
+    least = _LEAST_SHARE * height
+    return bool(arms[first] > max(_ONE_ARM, least) or second > max(_TWO_ARMS, least))
 
 
 def value_at(image: Array, place: complex | Array) -> Array:

@@ -140,11 +140,11 @@ class Stack:
 
 
 def _bins(setting: Setting) -> Array:
-    """Group the frames of a long sequence by angle, as far as that hardly smears a source."""
+    """Order the frames by angle. Group those of a long sequence, as far as that hardly smears a source."""
     angles = setting.angles
     most = -(-len(angles) // _ENOUGH_FRAMES)
     if most == 1:
-        return np.arange(len(angles))
+        return np.argsort(np.argsort(angles, kind="stable"))
     span = np.rad2deg(_MOST_SMEAR * setting.widths.min() / field_radius(setting.region.shape))
     order, bins, start, number = np.argsort(angles, kind="stable"), np.empty(len(angles), int), 0, 0
     ordered = angles[order]

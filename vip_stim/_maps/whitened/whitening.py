@@ -16,10 +16,10 @@ from .stack import Source, Stack
 
 _NEIGHBOURHOOD = 0.6  # FWHM: the deviation of the Gaussian in which a variance is pooled
 _BAND = 0.8  # the same across rings, for a covariance
-_LEVELLING = 4.0  # FWHM: the full width of the rings over which a map is brought to unit RMS
+_LEVELLING = 6.0  # FWHM: the full width of the rings over which a map is brought to unit RMS
 _CLIP = 3.5  # deviations
 _FRAME_SHRINKAGE, _CHANNEL_SHRINKAGE = 0.2, 0.02  # of a covariance towards its diagonal
-_EMISSION = 8.0  # times the noise's smooth power along the sky
+_EMISSION = 4.0  # times the noise's smooth power along the sky; clean sequences reach 2.5
 _EMPHASIS = 0.05
 REACH = 3  # FWHM from its track, within which a source's response is computed
 

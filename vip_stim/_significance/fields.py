@@ -1,0 +1,100 @@
+"""How high the highest peak of a smooth random field can be, from its level and roughness.
+
+Those come from every pixel of a map, so these tails are far steadier than one fitted to its peaks.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._base.geometry import radial_mean, separations
+from .._base.types import Array
+from .._maps.whitened.whitening import emphasis
+from .tail import Tail
+
+_RING_WIDTH = 3.0  # FWHM
+# Slow speckles cost a trajectory's mean more of its samples than they cost its deviation.
+_DEVIATION_SHARE = 0.7
+
+
+@dataclass(frozen=True)
+class _Lattice:
+    """The searched pixels, counted by their separation in whole pixels."""
+
+    pixels: Array
+    edges: Array  # pairs of neighbours with one pixel searched and one not
+    roughness: float  # √((1 - ρ) / (1 + ρ)), for a correlation ρ between neighbours
+
+    @classmethod
+    def of(cls, noise: Array, region: Array) -> "_Lattice":
+        """For a map as smooth as `noise`, which has about unit variance and may have NaN."""
+        noise, padded = np.clip(noise, -4, 4), np.pad(region, 1).astype(np.int8)
+        pairs = (noise[1:], noise[:-1]), (noise[:, 1:], noise[:, :-1])
+        steps, sums = (sum(np.nansum((a + sign * b) ** 2) for a, b in pairs) for sign in (-1, 1))
+        exposed = 4 - padded[2:, 1:-1] - padded[:-2, 1:-1] - padded[1:-1, 2:] - padded[1:-1, :-2]
+        rings = _rings(region)
+        roughness = float(np.sqrt(steps / (sums or 1)))
+        return cls(np.bincount(rings), np.bincount(rings, exposed[region]), roughness)
+
+    def fap(self, heights: Array) -> float:
+        """From the expected number of islands above a Gaussian height for each ring."""
+        heights = np.clip(heights, 1, 37)  # peaks are islands only if they are high
+        above = special.ndtr(-heights)
+        # The chance that the next pixel along a row or a column is below, if this one is above.
+        last = 2 * special.owens_t(heights, self.roughness) / above
+        whole = self.pixels / max(self.pixels.sum(), 1)
+        islands = above @ (self.pixels * last**2 + self.edges / 2 * last * (1 - last) + whole)
+        return float(-np.expm1(-islands))
+
+
+@dataclass(frozen=True)
+class GaussianTail(Tail):
+    """Of a whitened map, whose deviation on each ring is known."""
+
+    lattice: _Lattice
+    deviations: Array
+
+    @classmethod
+    def of(cls, noise: Array, region: Array, fwhm: float) -> "GaussianTail":
+        lattice = _Lattice.of(noise, region)
+        return cls(lattice, emphasis(np.arange(len(lattice.pixels)) / fwhm))
+
+    def fap(self, height: float) -> float:
+        return self.lattice.fap(height / self.deviations)
+
+
+@dataclass(frozen=True)
+class StimTail(Tail):
+    """Of a mean over a deviation: on each ring, Student's law with a scale of its own."""
+
+    lattice: _Lattice
+    scales: Array
+    freedoms: Array
+
+    @classmethod
+    def of(
+        cls, noise: Array, region: Array, fwhm: float, n_frames: int, knee: float
+    ) -> "StimTail | None":
+        """None if `noise`, a map that is NaN where it is not to be used, misses some rings."""
+        squares = (noise / knee) ** 2
+        # For n independent samples, the mean of d² / (1 + d²) is exactly 1 / n.
+        share = radial_mean(squares / (1 + squares), np.isfinite(noise), _RING_WIDTH * fwhm)
+        if not (share[region] > 0).all():
+            return None
+        by_pixel = np.maximum(1 / np.where(share > 0, share, np.nan) - 1, 1)
+        lattice = _Lattice.of(np.sqrt(by_pixel) * noise / knee, region)
+        totals = np.bincount(_rings(region), by_pixel[region])
+        of_mean = np.maximum(totals / np.maximum(lattice.pixels, 1), 1)
+        freedoms = (n_frames - 1) * np.minimum(of_mean / (n_frames - 1), 1) ** _DEVIATION_SHARE
+        # The second factor keeps the measured variance under the other degrees of freedom.
+        scales = np.sqrt(of_mean * (1 - 2 / (of_mean + 3)) / (1 - 2 / (freedoms + 3)))
+        return cls(lattice, scales / knee, freedoms)
+
+    def fap(self, height: float) -> float:
+        chance = special.stdtr(self.freedoms, -height * self.scales)
+        return self.lattice.fap(-special.ndtri(np.maximum(chance, 1e-300)))
+
+
+def _rings(region: Array) -> Array:
+    return np.rint(separations(region.shape)[region]).astype(int)
