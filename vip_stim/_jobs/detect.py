@@ -139,7 +139,7 @@ def stim_detect(
     ncomp : int or sequence of int, optional
         Principal components; 10 by default. ``"whitened"`` combines (1, 2, 4, 8) and
         ``"slimask"`` range(5, 26, 2), or the values that you list. All three defaults stop
-        at half the number of distinct angles.
+        at half the number of distinct angles, and that of ``"whitened"`` with `wavelengths` at 1.
     algo, algo_dict : optional
         The subtraction and its options, as in `residual_cube`; by default VIP's ``pca``.
     fap : float or None

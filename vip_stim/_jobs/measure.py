@@ -198,7 +198,7 @@ def measure(
 def _fitted(experiment: Experiment, places: Sequence[complex]) -> Measurement:
     """Behind our own PCA whatever the algorithm, since its effect on a source is known exactly."""
     cube, setting = experiment.pipeline.observation.cube, experiment.pipeline.setting
-    most = max(count_distinct(setting.angles) // 2, 1)
+    most = max(count_distinct(setting.angles) // 2, 1) if setting.scales is None else 1
     stack = Stack.of_cube(cube, setting, [n for n in METHODS["whitened"].ncomps if n <= most])
     light = experiment.starphot / experiment.starphot.mean(axis=1, keepdims=True)
     return measure_sources(replace(stack, light=light), places)

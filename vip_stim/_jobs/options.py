@@ -57,10 +57,14 @@ class Options:
     def choices(self, n_frames: int, most: int | None = None) -> dict[str, Choice]:
         """Each method's ``ncomp``; by default up to `most`, or half of the frames."""
         most = max(n_frames // 2, 1) if most is None else most
-        return {
-            name: Choice(method, _ncomps(name, method, self.ncomps.get(name), self.algorithm, most))
-            for name, method in self.methods.items()
-        }
+        choices = {}
+        for name, method in self.methods.items():
+            # Where wavelengths remove the speckles, more components only take from a planet.
+            is_spectral = method.make is None and np.size(self.wavelengths) > 1
+            limit = 1 if is_spectral and _is_adi(self.algorithm) else most
+            ncomps = _ncomps(name, method, self.ncomps.get(name), self.algorithm, limit)
+            choices[name] = Choice(method, ncomps)
+        return choices
 
     def checked_choices(
         self, algorithm: Algorithm, angles: Array, channels: int

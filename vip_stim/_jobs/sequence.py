@@ -50,6 +50,8 @@ class ADISequence:
     inputs : dict
         The ``files`` that were read, in order, and how. ``result.write(folder,
         inputs=sequence.inputs)`` records them.
+    wavelengths : ndarray or None
+        One a channel, of a simulated spectral cube.
     """
 
     cube: Array
@@ -61,6 +63,7 @@ class ADISequence:
     companions: pd.DataFrame
     cxy: tuple[float, float] | None = None
     inputs: dict[str, Any] = field(default_factory=dict)
+    wavelengths: Array | None = None
 
     def __repr__(self) -> str:
         width = "" if self.fwhm is None else f"fwhm={np.mean(self.fwhm):g}, "

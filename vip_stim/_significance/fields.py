@@ -13,6 +13,7 @@ from .._base.types import Array
 from .._maps.whitened.whitening import emphasis
 from .tail import Tail
 
+_FREEDOM = 300  # a whitened map's variances are estimates, so its tail is Student's
 _RING_WIDTH = 3.0  # FWHM
 # Slow speckles cost a trajectory's mean more of its samples than they cost its deviation.
 _DEVIATION_SHARE = 0.7
@@ -61,7 +62,8 @@ class GaussianTail(Tail):
         return cls(lattice, emphasis(np.arange(len(lattice.pixels)) / fwhm))
 
     def fap(self, height: float) -> float:
-        return self.lattice.fap(height / self.deviations)
+        squares = (max(height, 0) / self.deviations) ** 2
+        return self.lattice.fap(np.sqrt(_FREEDOM * np.log1p(squares / _FREEDOM)))
 
 
 @dataclass(frozen=True)

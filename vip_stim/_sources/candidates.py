@@ -75,12 +75,11 @@ def find_candidates(
     setting, star = reduction.setting, complex(image.shape[1] // 2, image.shape[0] // 2)
     # A source that the user has masked still throws lobes into the region.
     wider = setting.region | (field(image.shape) & (separations(image.shape) >= setting.fwhm))
-    x, y, _ = local_peaks(np.where(image > calibration.threshold, image, 0), wider, setting.fwhm)
-    peaks, per_flux = list(zip(y.tolist(), x.tolist(), strict=True)), 0.0
+    limits, per_flux = (calibration.threshold, wider, setting.fwhm), 0.0
     if whitened is not None:
-        sources, lobes = _as_searched(peaks, image, whitened, setting.fwhm)
+        sources, lobes = _as_searched(image, whitened, *limits)
     else:
-        sources, lobes = _out_of_shadow(peaks, image, reduction, frame)
+        sources, lobes = _out_of_shadow(_peaks(image, *limits), image, reduction, frame)
         per_flux = (
             reduction.observation.algorithm.keeps_units
             / reduction.observation.scale
@@ -118,22 +117,28 @@ def find_candidates(
 
 
 def _as_searched(
-    peaks: list[tuple[int, int]], image: Array, whitened: Search, fwhm: float
+    image: Array, whitened: Search, threshold: float, where: Array, fwhm: float
 ) -> tuple[list[_Source], list[_Source]]:
-    """A peak is a lobe if the search took it for one, or if it goes with the sources."""
+    """The sources that were fitted, and the peaks that remain without them."""
     sources: list[_Source] = []
     lobes: list[_Source] = []
-    for peak in peaks:
-        place = places(image.shape)[peak]
-        is_own = whitened.fitted(place) is not None
-        is_lobe = whitened.rest[peak] < 0.75 * image[peak] or any(
-            abs(place - p) < fwhm for p in whitened.lobes
-        )
-        if is_lobe and not is_own:
+    grid, image = places(image.shape), np.nan_to_num(image)
+    for source in whitened.sources:
+        on_it = np.abs(grid - source.place) <= max(fwhm / 3, 1)
+        peak = divmod(int(np.where(on_it, image, -np.inf).argmax()), image.shape[1])
+        if image[peak] > threshold:
+            sources.append(_Source(peak[1], peak[0], 0, peak))
+    for peak in _peaks(whitened.rest, threshold, where, fwhm):
+        if any(abs(grid[peak] - place) < fwhm for place in whitened.lobes):
             lobes.append(_Source(peak[1], peak[0], 0, peak))
-        else:
-            sources.append(_Source(*_centroid(np.nan_to_num(image), peak, fwhm), 0, peak))
+        elif all(abs(grid[peak] - source.place) >= fwhm for source in whitened.sources):
+            sources.append(_Source(*_centroid(np.nan_to_num(whitened.rest), peak, fwhm), 0, peak))
     return sources, lobes
+
+
+def _peaks(image: Array, threshold: float, where: Array, fwhm: float) -> list[tuple[int, int]]:
+    x, y, _ = local_peaks(np.where(image > threshold, image, 0), where, fwhm)
+    return list(zip(y.tolist(), x.tolist(), strict=True))
 
 
 def _out_of_shadow(

@@ -21,6 +21,7 @@ _REMOVAL_FAP = 0.03
 _MOST_ROUNDS = 14
 _MOST_SOURCES = 30
 _SAMPLES = 20  # independent ones behind the noise at a source, at the least
+_DOUBTFUL = 5.5, 7.5  # deviations: noise reaches the first in 1 of 5,000 maps of 100 px
 _DOMINANT = 15.0  # deviations of the processed frame
 _MISMATCH = 0.1  # the most that a wrong template leaves, as a share of the source
 _SPOILED = 1.5  # times the noise: a leftover that shows the template to be wrong
@@ -29,7 +30,7 @@ _WINGS = 0.3  # over the cube of the distance in FWHM: four times an Airy patter
 
 @dataclass(frozen=True)
 class Search:
-    """The maps have the noise that remains without the sources, and the sources put back."""
+    """The maps hold what remains without the sources, and the direct one their cores too."""
 
     direct: Array
     opposite: Array
@@ -86,7 +87,13 @@ def search(stack: Stack) -> Search:
             break
         state.advance(new)
     return Search(
-        *state.restored(), frame, state.sources, state.lobes, state.image, state.whitening
+        state.restored(),
+        state.opposite,
+        frame,
+        state.sources,
+        state.lobes,
+        state.image,
+        state.whitening,
     )
 
 
@@ -165,21 +172,22 @@ class _Removal:
         self.mended = np.append(self.mended, np.zeros(len(new)))[kept]
         self._whiten()
 
-    def restored(self) -> tuple[Array, Array]:
-        """Put each source back, as high as it would have to be for noise to imitate it.
+    def restored(self) -> Array:
+        """The map with each source's core put back.
 
-        Its height over the noise without it overstates that: a noise peak too would rise if it
-        were left out. So it keeps the value that it was found with, or Student's equivalent.
+        Its height over the noise without it overstates a doubtful source: a noise peak too would
+        rise if it were left out. So that keeps the value it was found with, or Student's
+        equivalent if that is more, and only one that is beyond doubt gets its whole height.
         """
-        direct, opposite = self.image.copy(), self.opposite.copy()
+        direct = self.image.copy()
         for source, first in zip(self.sources, self.first_values, strict=True):
-            series = self.whitening.respond([source.place], source.psf, (1, -1))[:, 0]
-            alone, smeared = self.whitening.maps(series * source.flux[:, None, None])
-            height = np.nanmax(alone, initial=1e-9)
+            series = self.whitening.respond([source.place], source.psf)[:, 0]
+            (alone,) = self.whitening.maps(series * source.flux[:, None, None])
+            core = np.maximum(alone, 0) * self._near([source.place], self.fwhm)
+            height = np.nanmax(core, initial=1e-9)
             value = min(max(first, np.sqrt(_SAMPLES * np.log1p(height**2 / _SAMPLES))), height)
-            direct += alone * (value / height)
-            opposite += smeared * (value / height)
-        return direct, opposite
+            direct += core * np.interp(value, _DOUBTFUL, (value / height, 1))
+        return direct
 
     def _whiten(self) -> None:
         self.whitening = Whitening(self.stack, self.sources)

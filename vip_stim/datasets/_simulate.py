@@ -11,6 +11,7 @@ from .._base.types import Array
 from .._inputs import limits, values
 from .._inputs.psfs import as_psf
 from .._inputs.regions import as_fwhm
+from .._inputs.spectra import as_wavelengths
 from ._dataset import ADISequence
 
 _AIRY_FWHM = 1.029  # in λ/D
@@ -18,6 +19,7 @@ _PLSC = 0.02719
 # Wavefront errors in radians rms: those that never change, and those that drift.
 _STATIC_RMS = 0.25
 _DRIFTING_RMS = 0.08
+_CHROMATIC = 0.3  # of those: an unrelated error that comes with each factor e in wavelength
 
 
 def simulate_adi(
@@ -31,6 +33,7 @@ def simulate_adi(
     starphot: float = 1e6,
     background: float = 10.0,
     read_noise: float = 3.0,
+    wavelengths: Any = None,
     seed: Any = None,
 ) -> ADISequence:
     """Simulate pupil-tracking frames behind an ideal coronagraph.
@@ -55,6 +58,11 @@ def simulate_adi(
         The unocculted star's photons a frame in a one-FWHM aperture.
     background, read_noise : float
         Sky photons a pixel, whose mean is subtracted again, and the read noise.
+    wavelengths : array, optional
+        Make a (channel, time, y, x) cube. Each channel sees the same pupil errors, so speckles
+        move outward with wavelength, and a chromatic part, so they never quite line up. `fwhm`
+        is the shortest wavelength's; the result has a `fwhm` and a template for each channel.
+        Star and companions have flat spectra.
     seed : int or numpy.random.Generator, optional
         The same seed gives the same sequence.
 
@@ -63,10 +71,13 @@ def simulate_adi(
     >>> simulate_adi(20, 41, companions=[(12, 90, 500)], seed=0)
     ADISequence(20 frames of 41×41, fwhm=4, 1 known companion(s))
     """
-    shape = (1, values.count(n_frames, "n_frames", 2), values.count(size, "size"), size)
+    channels = 1 if wavelengths is None else max(np.size(values.data_of(wavelengths)), 1)
+    wavelengths = as_wavelengths(wavelengths, channels)
+    scales = np.ones(1) if wavelengths is None else wavelengths / wavelengths.min()
+    shape = (channels, values.count(n_frames, "n_frames", 2), values.count(size, "size"), size)
     limits.check_size(shape, "the simulation")
     limits.check_memory(4 * np.prod(shape, dtype=float), shape, "the simulation")
-    widths = as_fwhm(fwhm, shape)
+    widths = as_fwhm(as_fwhm(fwhm, (1, *shape[1:])) * scales, shape)
     starphot = values.positive(starphot, "starphot")
     times = np.array([values.positive(time, "lifetimes") for time in np.atleast_1d(lifetimes)])
     if min(values.number(background, "background"), values.number(read_noise, "read_noise")) < 0:
@@ -76,31 +87,38 @@ def simulate_adi(
 
     transit = np.arctan(np.linspace(-1, 1, n_frames))
     angles = values.number(rotation, "rotation", "deg") * transit / np.ptp(transit)
-    telescope = _Telescope(size, float(widths[0]))
-    cube = np.empty(shape[1:], np.float32)
-    for frame, angle, error in zip(cube, angles, telescope.errors(times, rng), strict=False):
-        light = starphot * telescope.image(error)
-        for radius, theta, flux in table[["separation", "theta", "flevel"]].to_numpy():
-            light += flux * telescope.image(telescope.tilt(radius, theta - angle))
-        frame[...] = rng.poisson(light + background) - background
-        frame += rng.normal(0, read_noise, frame.shape)
-    return ADISequence(cube, angles, telescope.psf, float(widths[0]), _PLSC, starphot, table)
+    telescopes = [_Telescope(size, width, widths.min(), widths.max()) for width in widths]
+    errors, chromatic = (telescopes[0].errors(times, rng) for _ in range(2))
+    cube = np.empty(shape, np.float32)
+    for frames, angle, error in zip(cube.swapaxes(0, 1), angles, errors, strict=False):
+        other = next(chromatic) if channels > 1 else 0
+        for frame, telescope, scale in zip(frames, telescopes, scales, strict=True):
+            # A path difference is a smaller phase at a longer wavelength.
+            light = starphot * telescope.image((error + _CHROMATIC * np.log(scale) * other) / scale)
+            for radius, theta, flux in table[["separation", "theta", "flevel"]].to_numpy():
+                light += flux * telescope.image(telescope.tilt(radius, theta - angle))
+            frame[...] = rng.poisson(light + background) - background
+            frame += rng.normal(0, read_noise, frame.shape)
+    psfs = np.array([telescope.psf for telescope in telescopes])
+    if wavelengths is None:
+        return ADISequence(cube[0], angles, psfs[0], float(widths[0]), _PLSC, starphot, table)
+    return ADISequence(cube, angles, psfs, widths, _PLSC, starphot, table, wavelengths=wavelengths)
 
 
 class _Telescope:
     """A round pupil, imaged by a matrix Fourier transform."""
 
-    def __init__(self, size: int, fwhm: float) -> None:
+    def __init__(self, size: int, fwhm: float, least_fwhm: float, most_fwhm: float) -> None:
         self.resolution = fwhm / _AIRY_FWHM  # pixels per λ/D
         # Enough samples that the image does not repeat within the frame.
-        across = max(2 * int(size / self.resolution), 32) | 1
+        across = max(2 * int(size / (least_fwhm / _AIRY_FWHM)), 32) | 1
         self.v, self.u = (axis / across for axis in offsets((across, across)))
         self.pupil = np.hypot(self.u, self.v) <= 0.5
         pixels = offsets((size, size))[0] / self.resolution
         self.transform = np.exp(-2j * np.pi * pixels * self.u)
         self.gain = 1.0
 
-        half = min(int(4 * fwhm), (size - 1) // 2)
+        half = min(int(4 * most_fwhm), (size - 1) // 2)
         core = slice(size // 2 - half, size // 2 + half + 1)
         airy = self.image(np.ones(self.pupil.shape))[core, core]
         self.psf = as_psf(airy, 1, np.array([fwhm]))[0]

@@ -11,7 +11,7 @@ from ..spikes import SpikeFinder, neighbours
 from .polar import PolarGrid
 from .stack import Box
 
-_PRIOR_FRAMES = 30  # what a ring's median variance is worth beside a pixel's own
+_PRIOR_FRAMES = 60  # what a ring's median variance is worth beside a pixel's own
 _BAND = 1.25  # cycles a FWHM: no telescope passes more
 _LOWEST = 0.15  # below which a point source has little power, and a halo much
 _SKY_BAND = 0.5  # where smooth emission is looked for

@@ -140,7 +140,7 @@ class Stack:
 
 
 def _bins(setting: Setting) -> Array:
-    """Order the frames by angle. Group those of a long sequence, as far as that hardly smears a source."""
+    """Order the frames by angle, and group a long sequence's while that hardly smears a source."""
     angles = setting.angles
     most = -(-len(angles) // _ENOUGH_FRAMES)
     if most == 1:

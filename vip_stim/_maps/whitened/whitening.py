@@ -14,7 +14,7 @@ from .polar import RINGS_PER_FWHM, polar_grid
 from .spatial import SpatialFilter
 from .stack import Source, Stack
 
-_NEIGHBOURHOOD = 0.6  # FWHM: the deviation of the Gaussian in which a variance is pooled
+_NEIGHBOURHOOD = 1.2  # FWHM: the deviation of the Gaussian in which a variance is pooled
 _BAND = 0.8  # the same across rings, for a covariance
 _LEVELLING = 6.0  # FWHM: the full width of the rings over which a map is brought to unit RMS
 _CLIP = 3.5  # deviations
@@ -218,7 +218,11 @@ class Whitening:
     def _over_time(self, samples: Array, ring: int, channels: int | slice) -> Array:
         """One ring's (..., sample, time) values, whitened, as (..., harmonic, time)."""
         values = samples @ self._between_frames[ring]
-        values *= self._frame_weights[channels] * self._known[channels, self.grid.rings[ring]]
+        known = self._known[channels, self.grid.rings[ring]]
+        values *= self._frame_weights[channels] * known
+        # The filter is matched to what the subtraction leaves of a source, not to all of it.
+        values = values @ self.stack.mixing[channels]
+        values *= known
         return fft.rfft(values, axis=-2, norm="forward")[..., :-1, :]
 
     def _derotated(self, turned: Array, signs: Sequence[int]) -> Array:

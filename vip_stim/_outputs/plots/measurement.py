@@ -23,7 +23,7 @@ def draw(
 ) -> None:
     fitted = companions[companions["status"].isin(["measured", "not detected"])]
     shown, columns = fitted[:_MOST_ROWS], 4 if spectra is None else 5
-    figure.set_size_inches(3 * columns, 2.9 * max(len(shown), 1) + 0.2)
+    figure.set_size_inches(3 * columns, 3.1 * max(len(shown), 1) + 0.2)
     if shown.empty:
         figure.text(0.5, 0.5, "No companion was measured", ha="center")
         return
