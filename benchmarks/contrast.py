@@ -50,9 +50,15 @@ def curve(data, **options):
     return vip_stim.completeness_stim(*arguments, **options).limits
 
 
+def gaussian(fwhm):
+    y, x = np.indices((2 * int(3 * fwhm) + 1,) * 2) - int(3 * fwhm)
+    return 0.5 ** ((x**2 + y**2) / (fwhm / 2) ** 2)
+
+
 def is_listed(data, mask, flux, radius, theta):
+    psf = gaussian(data.fwhm) if data.psf_template is None else data.psf_template
     cube, place = vip_stim.inject_companions(
-        data.cube, data.psf_template, data.angle_list, flux, radius, theta, fwhm=data.fwhm
+        data.cube, psf, data.angle_list, flux, radius, theta, fwhm=data.fwhm
     )
     found = detect(data, cube, mask).candidates
     return bool((np.hypot(found.x - place.x[0], found.y - place.y[0]) < data.fwhm).any())
@@ -82,9 +88,14 @@ def validate(name):
         for row in limits.itertuples():
             hits, holds = check(data, mask, row, (np.arange(FRESH) + rng.random()) * 360 / FRESH)
             every.extend(hits)
+            verdict = "yes"
+            if not holds:  # so few positions are rougher than the interval that they test
+                thetas = (np.arange(3 * FRESH) + 0.37) * 120 / FRESH
+                holds = check(data, mask, row, thetas)[1]
+                verdict = f"only with {len(thetas)}" if holds else "no"
             ends = f"{row.flevel_low / row.flevel:.2f}–{row.flevel_high / row.flevel:.2f}"
             limit = f"{row.separation / data.fwhm:.1f}", f"{row.flevel:.3g}", ends, row.trials
-            yield *limit, rate(hits), "yes" if holds else "no"
+            yield *limit, rate(hits), verdict
         yield "all", "", "", limits["trials"].sum(), rate(every, 1), ""
 
     header = "FWHM", "Limit", "Interval / limit", "Trials", "Listed at it, %", "Interval holds"
