@@ -9,6 +9,7 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 import vip_stim
 from vip_stim.datasets import load_betapic, load_kappa_and, simulate_adi
@@ -16,6 +17,7 @@ from vip_stim.datasets import load_betapic, load_kappa_and, simulate_adi
 from .common import print_table, rate
 
 COMPLETENESS = 0.95
+STAR = 1e6  # any flux that keeps contrasts below 1, where VIP cuts them off
 FRESH = 40  # single injections at each separation, none at a position that the curve used
 
 
@@ -107,7 +109,7 @@ def beside_vip():
 
     data = load_betapic(planet_free=True)
     psf = fm.normalize_psf(data.psf_template, data.fwhm, verbose=False)
-    arguments = data.cube, data.angle_list, psf, data.fwhm, data.plsc, 1.0, psfsub.pca
+    arguments = data.cube, data.angle_list, psf, data.fwhm, data.plsc, STAR, psfsub.pca
     options = {"ncomp": 10, "nproc": 1, "plot": False, "verbose": False}
     for imlib in ("opencv", "vip-fft"):
         with warnings.catch_warnings(action="ignore"):
@@ -117,11 +119,17 @@ def beside_vip():
         print(f"VIP's contrast_curve with {imlib}, one branch: {seconds:.1f} s")
     ours, seconds = cpu_seconds(lambda: curve(data))
     print(f"Ours: {seconds:.1f} s\n")
-    half = curve(data, completeness=0.5)
-    five = np.interp(ours["separation"], theirs["distance"], theirs["sensitivity_student"], right=0)
+    # As many false alarms over the whole map as 5σ in each resolution element allows.
+    fap = special.ndtr(-5) * detect(data, data.cube).region.sum() / (np.pi * data.fwhm**2 / 4)
+    half = curve(data, completeness=0.5, fap=fap)
+    five = STAR * np.interp(
+        ours["separation"], theirs["distance"], theirs["sensitivity_student"], right=0
+    )
     columns = ours["separation"] / data.fwhm, five, half["flevel"], ours["flevel"]
     rows = ([f"{value:.4g}" for value in row] for row in zip(*columns, strict=True) if row[1])
-    print_table(("FWHM", "VIP, 5σ, 10 components", "Ours, 50%", "Ours, 95%"), rows)
+    print_table(
+        ("FWHM", "VIP, 5σ, 10 components", f"Ours, 50%, fap={fap:.1g}", "Ours, 95%, fap=0.01"), rows
+    )
 
 
 def main():

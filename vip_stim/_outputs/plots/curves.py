@@ -96,7 +96,9 @@ def completeness(
         axes.set_ylabel("flux in one FWHM, in the cube's units\n(no starphot, so not a contrast)")
     axes.grid(alpha=0.25, linewidth=0.5)
     title = f"{name}, {rule(settings['fap'])}"
-    axes.legend(title=title, frameon=False, fontsize=9, title_fontsize=9, alignment="left")
+    axes.legend(
+        title=title, fancybox=False, framealpha=1, fontsize=9, title_fontsize=9, alignment="left"
+    )
 
 
 def _interval(axes: Axes, x: Array, y: Array, low: Array, high: Array) -> None:
