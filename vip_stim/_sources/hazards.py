@@ -9,7 +9,7 @@ from .._inputs.cubes import Cube
 from .._maps.reduction import Reduction
 from .._maps.spikes import SpikeFinder
 from .._maps.trajectories import DIRECT, along_sky
-from .search import dominant
+from .bright import dominant
 
 _SAMPLE = 24  # frames
 # Shares of the variance that draw a warning

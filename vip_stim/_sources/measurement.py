@@ -35,6 +35,7 @@ class Measurement:
 def measure_sources(stack: Stack, places: Sequence[complex]) -> Measurement:
     """A place that cannot be measured is dropped, and the rest are fitted again."""
     found, fwhm = search(stack), stack.setting.fwhm
+    stack = found.whitening.stack  # in which bright sources are steady
     covered = np.isfinite(found.rest)
     statuses: list[str] = []
     for index, place in enumerate(places):

@@ -6,23 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from .._base.geometry import places, ring_medians, separations
+from .._base.geometry import places, separations
 from .._base.types import Array
 from .._maps.whitened.stack import Source, Stack
 from .._maps.whitened.whitening import Whitening
 from .._significance.fields import GaussianTail
 from .._significance.peaks import local_peaks
+from .bright import dominant, plain_fit, with_own_wings, without_flicker
 from .fitting import Gauge, refine
 from .shape import is_on_a_ridge, value_at
-from .wings import with_own_wings
 
 SAME_SOURCE = 0.75  # FWHM
 _REMOVAL_FAP = 0.03
-_MOST_ROUNDS = 14
+_MOST_ROUNDS = 16
 _MOST_SOURCES = 30
 _SAMPLES = 20  # independent ones behind the noise at a source, at the least
 _DOUBTFUL = 5.5, 7.5  # deviations: noise reaches the first in 1 of 5,000 maps of 100 px
-_DOMINANT = 15.0  # deviations of the processed frame
+_FLICKERING = 5.0  # deviations in one frame: a source whose changes of flux would show
 _MISMATCH = 0.1  # the most that a wrong template leaves, as a share of the source
 _SPOILED = 1.5  # times the noise: a leftover that shows the template to be wrong
 _WINGS = 0.3  # over the cube of the distance in FWHM: four times an Airy pattern's rings
@@ -69,21 +69,22 @@ def search(stack: Stack) -> Search:
     state, frame, fwhm = _Removal(stack), stack.frame(), stack.setting.fwhm
     # With the angles reversed, the direct map holds only trails, which no point source fits.
     is_reversed = np.nanmax(state.opposite, initial=0) > 1.25 * np.nanmax(state.image, initial=0)
-    if (
-        (place := dominant(frame, state.open, fwhm)) is not None
-        and not is_reversed
-        and not is_on_a_ridge(state.whitening, state.image, place)
-    ):
-        state.advance([place])
-    for _ in range(
-        0 if is_reversed and np.nanmax(state.opposite) > 1.25 * state.least else _MOST_ROUNDS
-    ):
+    if not is_reversed and (place := dominant(frame, state.open, fwhm)) is not None:
+        source, explained = plain_fit(stack, place)
+        if explained > 0.5 and source.flux.sum() > 0:
+            state.start_from(source)
+        elif not is_on_a_ridge(state.whitening, state.image, place):
+            state.advance([place])
+    is_lost = is_reversed and np.nanmax(state.opposite) > 1.25 * state.least
+    before = np.inf
+    for _ in range(0 if is_lost else _MOST_ROUNDS):
         misfit = state.misfit()
-        if misfit < 3 and state.mend_wings():
-            state.advance([])
-            continue
-        new = state.new_peaks() if misfit < 3 else []
-        if not new and misfit < 0.5:
+        is_stuck, before = misfit > 0.8 * before, misfit
+        is_near = misfit < 3 or is_stuck
+        new = [] if (mended := is_near and state.mend()) or not is_near else state.new_peaks()
+        if mended or new:
+            before = np.inf
+        elif misfit < 0.5 or is_stuck:
             break
         state.advance(new)
     return Search(
@@ -137,11 +138,22 @@ class _Removal:
                     found.append(place)
         return found
 
-    def mend_wings(self) -> bool:
-        """Give each source that leaves rings its own profile: twice, since the first moves it."""
-        due = np.flatnonzero((self.spoilage > _SPOILED) & (self.mended < 2))[:1]
-        for index in due:
-            self.sources[index] = with_own_wings(self.stack, self.sources, index)
+    def start_from(self, source: Source) -> None:
+        self.sources = [source]
+        self.heights, self.first_values, self.mended = np.zeros((3, 1))
+        self._whiten()
+        self.advance([])
+
+    def mend(self) -> bool:
+        """Steady a bright source. If it leaves a pattern, give it its own profile, then image."""
+        is_bright = self.heights > _FLICKERING * np.sqrt(self.stack.frames.shape[1])
+        is_spoiled = self.spoilage > _SPOILED
+        due = np.flatnonzero((is_spoiled & (self.mended < 4)) | (is_bright & (self.mended == 0)))
+        for index in due[:1].tolist():
+            if is_spoiled[index]:
+                is_round = self.mended[index] < 2
+                self.sources[index] = with_own_wings(self.stack, self.sources, index, is_round)
+            self.stack = without_flicker(self.stack, self.sources, index)
             self.mended[index] += 1
             self._whiten()
         return bool(due.size)
@@ -202,13 +214,6 @@ class _Removal:
         for centre in centres:
             near |= np.abs(self.places - centre) < radius
         return near
-
-
-def dominant(frame: Array, searched: Array, fwhm: float) -> complex | None:
-    """The top of a source so bright that it sets the whitening, and is flattened by it."""
-    smooth = ndimage.gaussian_filter(np.nan_to_num(frame), fwhm / 4)
-    bright = searched & (smooth > _DOMINANT * ring_medians(np.abs(smooth), searched) / 0.6745)
-    return places(frame.shape)[bright][smooth[bright].argmax()] if bright.any() else None
 
 
 def leftover(image: Array, place: complex, height: float, fwhm: float) -> Array | float:
