@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 from vip_stim import residual_cube
-from vip_stim.datasets import load_betapic, simulate_adi
+from vip_stim.datasets import load_betapic, load_kappa_and, simulate_adi
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=12, deadline=None, database=None)
@@ -73,3 +73,10 @@ def residuals(sim):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def kappa_and(data_folder):
+    if not (data_folder / "kappa_and").is_dir():
+        pytest.skip("needs kappa_and/ in VIP_STIM_DATA")
+    return load_kappa_and(crop=241)

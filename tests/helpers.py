@@ -1,6 +1,6 @@
 import numpy as np
 
-from vip_stim import roc_stim, stim_detect
+from vip_stim import inject_companions, roc_stim, stim_detect
 from vip_stim._adapters.vip import load as vip  # noqa: F401
 
 BETA_PIC_B = (62.2, 63.1)
@@ -36,3 +36,13 @@ def radii(size):
 def as_given(cube, angle_list):
     """The algorithm for a cube that already holds residuals."""
     return cube
+
+
+def injected(data, *companions, cube=None):
+    """The cube with companions of (flux, separation, theta), and their (x, y)."""
+    cube, places = data.cube if cube is None else cube, []
+    for companion in companions:
+        arguments = cube, data.psf_template, data.angle_list, *companion
+        cube, table = inject_companions(*arguments, fwhm=data.fwhm)
+        places.append(table.loc[0, ["x", "y"]].to_numpy())
+    return cube, places

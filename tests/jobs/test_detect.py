@@ -6,26 +6,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy.io import fits
-from helpers import assert_finds_only, detect, radii
+from helpers import assert_finds_only, detect, injected, radii
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
-from vip_stim import derotate, inject_companions, stim_map
+from vip_stim import derotate, stim_map
 from vip_stim._base import progress
 from vip_stim._outputs import plots
 from vip_stim.datasets import simulate_adi
 
 COLUMNS = ["x", "y", "separation", "theta", "position_angle", "value", "fap", "extended"]
-
-
-def with_companions(data, *companions):
-    cube, places = data.cube, []
-    for flux, radius, theta in companions:
-        cube, table = inject_companions(
-            cube, data.psf_template, data.angle_list, flux, radius, theta
-        )
-        places.append(table.loc[0, ["x", "y"]].to_numpy())
-    return cube, places
 
 
 def test_the_table_describes_the_source(sim, residuals):
@@ -42,7 +32,7 @@ def test_the_table_describes_the_source(sim, residuals):
 
 
 def test_east_is_left_of_north_and_the_strongest_comes_first(empty):
-    cube, places = with_companions(empty, (150, 24.3, 180), (600, 22.4, 45))
+    cube, places = injected(empty, (150, 24.3, 180), (600, 22.4, 45))
     result = detect(empty, cube)
     assert_finds_only(result, *places, within=0.5)
     assert_allclose(result.candidates["position_angle"], [315, 90], atol=1.5)
@@ -60,14 +50,14 @@ def test_no_detection_is_an_empty_table_with_its_columns(empty):
 @pytest.mark.parametrize("flux", [1e3, 1e4, 1e5])
 @pytest.mark.filterwarnings("ignore:a bright source near")
 def test_a_bright_source_is_one_row_at_its_true_place(planet_free, flux, algo, method):
-    cube, places = with_companions(planet_free, (flux, 28.4, 200))
+    cube, places = injected(planet_free, (flux, 28.4, 200))
     result = detect(planet_free, cube, algo=algo, method=method, mask=12)
     assert_finds_only(result, *places, within=0.5)
 
 
 def test_side_lobes_are_listed_apart_and_masking_their_source_does_not_promote_them(empty, rng):
     data = replace(empty, cube=rng.normal(size=empty.cube.shape))
-    cube, places = with_companions(data, (1000, 14, 90), (40, 24, 90))  # the second mimics a lobe
+    cube, places = injected(data, (1000, 14, 90), (40, 24, 90))  # the second mimics a lobe
     result = detect(data, cube, algo="median_sub")
     assert_finds_only(result, places[0])
     assert [30, 54] in result.side_lobes[["x", "y"]].to_numpy().tolist()
@@ -76,7 +66,7 @@ def test_side_lobes_are_listed_apart_and_masking_their_source_does_not_promote_t
 
 
 def test_two_sources_two_fwhm_apart_are_two_rows(empty):
-    cube, places = with_companions(empty, (700, 17, 0), (300, 25, 0))
+    cube, places = injected(empty, (700, 17, 0), (300, 25, 0))
     assert_finds_only(detect(empty, cube, ncomp=2), *places)
 
 

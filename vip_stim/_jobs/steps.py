@@ -27,6 +27,7 @@ from .._inputs.psfs import as_psf
 from .._inputs.regions import as_fwhm
 from .._kernels.snr import snr_of
 from .memory import residual_cube_bytes
+from .options import sensible_ncomp
 
 _INJECTION_OPTIONS = ("imlib", "interpolation", "transmission", "radial_gradient")
 _SNR_OPTIONS = (
@@ -53,7 +54,8 @@ def residual_cube(cube: Any, angle_list: Any, algo: Any = None, **algo_dict: Any
         ``nmf_annular``, ``xloci`` or ``ipca``, or its name; or your own
         ``algo(cube, angle_list, **algo_dict)`` that returns residuals.
     **algo_dict
-        The algorithm's options. ``ncomp`` (10 by default) and ``fwhm`` reach only the
+        The algorithm's options. ``ncomp`` (10, or fewer for ten frames or less) and ``fwhm``
+        reach only the
         algorithms that take them.
 
     Returns
@@ -75,9 +77,13 @@ def residual_cube(cube: Any, angle_list: Any, algo: Any = None, **algo_dict: Any
     if algorithm.function is None and algorithm.name != "ipca":
         for key in sorted(algorithm.options.keys() & {"smooth", "weights"}):
             warn(f"{key} acts on VIP's final frame, and leaves the residuals alone", StimWarning)
-    ncomp = next(n for n in (ncomp, algorithm.own_ncomp, DEFAULT_NCOMP) if n is not None)
     frames = as_cube(cube)
     angles = as_angles(angle_list, frames.shape[1])
+    ncomp = algorithm.own_ncomp if ncomp is None else ncomp
+    if ncomp is None:
+        ncomp = DEFAULT_NCOMP
+        if algorithm.function is None and len(angles) <= DEFAULT_NCOMP:
+            ncomp = min(ncomp, sensible_ncomp(algorithm, angles, frames.shape[0]))
     widths = None if fwhm is None else as_fwhm(fwhm, frames.shape)
     needed = residual_cube_bytes(frames, algorithm, ncomp)
     limits.check_memory(needed, frames.shape, "the subtraction")

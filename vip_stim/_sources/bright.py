@@ -8,13 +8,14 @@ from scipy import ndimage
 
 from .._base.geometry import centred, places, ring_medians, separations
 from .._base.types import Array
-from .._maps.whitened.stack import Box, Source, Stack
+from .._maps.whitened.stack import Source, Stack
 from .fitting import solve
 
 _DOMINANT = 15.0  # deviations of the processed frame
 _EXTENT = 7  # FWHM
 _RINGS_PER_FWHM = 3
 _STEPS = 4
+_SIGNIFICANT = 5.0  # times the power that the same fit finds in noise
 
 
 def dominant(frame: Array, searched: Array, fwhm: float) -> complex | None:
@@ -56,81 +57,93 @@ def with_own_wings(stack: Stack, sources: Sequence[Source], index: int, is_round
     source, templates = sources[index], []
     psfs = stack.setting.psf if source.psf is None else source.psf
     half = max(int(_EXTENT * stack.setting.widths.max()), psfs.shape[-1] // 2)
-    radius, box = separations((2 * half + 1,) * 2), stack.box(source.place, half)
+    radius = separations((2 * half + 1,) * 2)
     for channel, psf in enumerate(psfs):
         template = np.zeros(radius.shape)
         template[centred(radius.shape, psf.shape)] = psf
         templates.append(template)
         if source.flux[channel] > 0:
-            left = _Left(stack, sources, index, channel, box)
+            left = _Left(stack, stack.without(sources, channel), source.place, channel, half)
             template += (left.rings if is_round else left.image)(radius) / source.flux[channel]
     return source._replace(psf=np.array(templates))
 
 
-def without_flicker(stack: Stack, sources: Sequence[Source], index: int) -> Stack:
-    """The stack with one source's changes of flux from frame to frame taken out."""
-    source, frames = sources[index], stack.frames.copy()
+def without_flicker(stack: Stack, sources: Sequence[Source], index: int) -> tuple[Stack, Source]:
+    """Take one source's changes of flux out of the stack, if they are more than noise."""
+    source, frames, flux = sources[index], stack.frames, sources[index].flux.copy()
     for channel, psf in enumerate(stack.setting.psf if source.psf is None else source.psf):
-        box, mixing = stack.box(source.place, len(psf) // 2), stack.mixing[channel]
-        left = _Left(stack, sources, index, channel, box)
-        track = stack.track(source.place, channel, box, psf)
-        weighted = (track * left.weights).reshape(len(track), -1)
-        values = (left.values * left.weights).reshape(len(track), -1)
-        normal = (mixing.T @ mixing) * (weighted @ weighted.T)
-        normal += 1e-3 * normal.diagonal().mean() * np.eye(len(track))
-        changes = solve(normal.astype(float), np.sum(weighted * (mixing.T @ values), axis=1))
-        frames[channel][:, *box] -= np.tensordot(mixing * (changes - changes.mean()), track, 1)
-    return replace(stack, frames=frames)
+        left = stack.without(sources, channel)
+        here, opposite = (
+            _Left(stack, left, place, channel, len(psf) // 2)
+            for place in (source.place, -source.place)
+        )
+        (changes, gain), (_, of_noise) = here.flicker(psf), opposite.flicker(psf)
+        if gain > _SIGNIFICANT * of_noise:
+            frames = frames.copy() if frames is stack.frames else frames
+            frames[channel][:, *here.box] -= here.seen(psf, changes - changes.mean())
+            flux[channel] += changes.mean()
+    return replace(stack, frames=frames), source._replace(flux=flux)
 
 
 class _Left:
-    """One channel without the sources, about the track of one, with weights against the noise."""
+    """One channel's frames about a source's track, with weights against the noise."""
 
     def __init__(
-        self, stack: Stack, sources: Sequence[Source], index: int, channel: int, box: Box
+        self, stack: Stack, frames: Array, place: complex, channel: int, half: int
     ) -> None:
-        self._stack, self._where = stack, (sources[index].place, channel, box)
-        left = stack.without(sources, channel)
-        known, left = np.isfinite(left), np.nan_to_num(left, copy=False)
-        variance = ring_medians(np.mean(left**2, axis=0), known.sum(axis=0) > 0)[box]
-        self.values = left[:, *box]
-        self.weights = known[:, *box] / np.sqrt(np.where(variance > 0, variance, np.inf))
+        self._stack, self._place, self._channel = stack, place, channel
+        self._mixing, self._fwhm = stack.mixing[channel], stack.setting.widths[channel]
+        self.box = box = stack.box(place, half)
+        known, frames = np.isfinite(frames), np.nan_to_num(frames)
+        variance = ring_medians(np.mean(frames**2, axis=0), known.sum(axis=0) > 0)[box]
+        self._values = frames[:, *box]
+        self._weights = known[:, *box] / np.where(variance > 0, variance, np.inf)
+
+    def seen(self, template: Array, fluxes: Array | float = 1.0) -> Array:
+        track = self._stack.track(self._place, self._channel, self.box, template)
+        return np.tensordot(self._mixing * fluxes, track, 1)
+
+    def flicker(self, psf: Array) -> tuple[Array, float]:
+        """The flux that is left in each frame, and how much of the power that explains."""
+        track = self._stack.track(self._place, self._channel, self.box, psf)
+        flat, weighted = (one.reshape(len(track), -1) for one in (track, track * self._weights))
+        normal = (self._mixing.T @ self._mixing) * (weighted @ flat.T).astype(float)
+        normal += 1e-3 * normal.diagonal().mean() * np.eye(len(track))
+        target = np.sum(track * self._back(self._values), axis=(1, 2))
+        changes = solve(normal, target)
+        return changes, float(changes @ target)
 
     def rings(self, radius: Array) -> Array:
-        fwhm = self._stack.setting.widths[self._where[1]]
         centres = np.arange(_RINGS_PER_FWHM * _EXTENT - 1)[:, None, None]
-        rings = np.exp(-((radius * _RINGS_PER_FWHM / fwhm - centres) ** 2))
-        design = np.empty((len(rings), self.weights.size), np.float32)
+        rings = np.exp(-((radius * _RINGS_PER_FWHM / self._fwhm - centres) ** 2))
+        design, roots = np.empty((len(rings), self._values.size), np.float32), self._weights**0.5
         for row, ring in zip(design, rings, strict=True):
-            row[:] = (self._seen(ring) * self.weights).ravel()
-        normal, target = design @ design.T, design @ (self.values * self.weights).ravel()
+            row[:] = (self.seen(ring) * roots).ravel()
+        normal, target = design @ design.T, design @ (self._values * roots).ravel()
         return np.tensordot(np.linalg.lstsq(normal.astype(float), target, rcond=1e-6)[0], rings, 1)
 
     def image(self, radius: Array) -> Array:
-        """A few steps of steepest descent, which take the plain errors and leave the doubtful."""
-        (place, channel, (rows, columns)), stack = self._where, self._stack
-        corner = complex(
-            columns.start - stack.frames.shape[3] // 2, rows.start - stack.frames.shape[2] // 2
-        )
-        path = place * np.exp(-1j * np.deg2rad(stack.angles)) - corner
+        """A few steps of steepest descent, on the pixels whose error stands above the noise."""
+        (rows, columns), (ny, nx) = self.box, self._stack.frames.shape[2:]
+        corner = complex(columns.start - nx // 2, rows.start - ny // 2)
+        path = self._place * np.exp(-1j * np.deg2rad(self._stack.angles)) - corner
 
         def gathered(frames: Array) -> Array:
-            pixels = (at + places(radius.shape) for at in path)
-            pairs = zip(frames, pixels, strict=True)
-            return np.sum(
-                [ndimage.map_coordinates(f, [p.imag, p.real], order=1) for f, p in pairs], 0
-            )
+            pairs = zip(frames, (at + places(radius.shape) for at in path), strict=True)
+            stamps = [ndimage.map_coordinates(f, [p.imag, p.real], order=1) for f, p in pairs]
+            return np.sum(stamps, axis=0)
 
-        squares, left, image = self.weights**2, self.values.copy(), np.zeros(radius.shape)
-        total = gathered(squares)
-        share = (radius < len(radius) // 2) / (total + (0.1 * total.max() or np.inf))
+        left, image, total = self._values, np.zeros(radius.shape), gathered(self._weights)
+        inside = (radius < len(radius) // 2) & (total > 0)
+        power = gathered(self._back(left)) ** 2 / np.where(inside, total, np.inf)
+        power = ndimage.gaussian_filter(power, self._fwhm / 2)
+        inside &= power > _SIGNIFICANT * np.quantile(power[inside], 0.25)
         for _ in range(2 * _STEPS):
-            step = share * gathered(np.tensordot(stack.mixing[channel].T, left * squares, 1))
-            seen = self._seen(step)
-            amount = np.sum(left * seen * squares) / (np.sum(seen**2 * squares) or np.inf)
+            step = inside * gathered(self._back(left)) / (total + 0.1 * total.max())
+            seen = self.seen(step)
+            amount = np.sum(left * seen * self._weights) / (np.sum(seen**2 * self._weights) or 1)
             image, left = image + amount * step, left - amount * seen
         return image
 
-    def _seen(self, template: Array) -> Array:
-        track = self._stack.track(*self._where, template)
-        return np.tensordot(self._stack.mixing[self._where[1]], track, 1)
+    def _back(self, frames: Array) -> Array:
+        return np.tensordot(self._mixing.T, frames * self._weights, 1)

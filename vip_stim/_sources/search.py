@@ -25,7 +25,7 @@ _DOUBTFUL = 5.5, 7.5  # deviations: noise reaches the first in 1 of 5,000 maps o
 _FLICKERING = 5.0  # deviations in one frame: a source whose changes of flux would show
 _MISMATCH = 0.1  # the most that a wrong template leaves, as a share of the source
 _SPOILED = 1.5  # times the noise: a leftover that shows the template to be wrong
-_WINGS = 0.3  # over the cube of the distance in FWHM: four times an Airy pattern's rings
+_WINGS = 0.02  # over the cube of the distance in FWHM: what a mended template may still leave
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ class _Removal:
             if is_spoiled[index]:
                 is_round = self.mended[index] < 2
                 self.sources[index] = with_own_wings(self.stack, self.sources, index, is_round)
-            self.stack = without_flicker(self.stack, self.sources, index)
+            self.stack, self.sources[index] = without_flicker(self.stack, self.sources, index)
             self.mended[index] += 1
             self._whiten()
         return bool(due.size)
@@ -168,8 +168,10 @@ class _Removal:
         where = np.array([source.place for source in fit.sources])
         flux = np.array([source.flux.sum() for source in fit.sources])
         away = np.abs(where[:, None] - where) / self.fwhm
-        spoiled = np.append(self.spoilage > _SPOILED, np.zeros(len(new), bool))
-        reach = np.where(spoiled, _WINGS, 0) / np.maximum(away, 1) ** 3
+        reach = (
+            np.where([source.psf is None for source in fit.sources], 0, _WINGS)
+            / np.maximum(away, 1) ** 3
+        )
         is_lobe = (flux[:, None] < reach * flux).any(axis=1) & (flux > 0)
         is_repeat = ((away < 0.7) & (flux[:, None] < flux)).any(axis=1)
         kept = (fit.heights > 0.7 * self.least) & ~is_lobe & ~is_repeat

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+from helpers import BETA_PIC_B, assert_finds_only, detect, radii
+from scipy import ndimage, stats
+
+from vip_stim._maps.whitened.whitening import emphasis
+from vip_stim._significance.fields import GaussianTail, StimTail
+
+
+def smooth_noise(rng, count, width):
+    noise = ndimage.gaussian_filter(
+        rng.normal(size=(count, 41, 41)), (0, width, width), mode="wrap"
+    )
+    return noise / noise.std()
+
+
+@pytest.mark.parametrize("width", [0, 1, 2])
+@pytest.mark.parametrize("inner", [4, 17])
+def test_the_highest_pixel_of_gaussian_noise_follows_the_formula(rng, width, inner):
+    region = (radii(41) >= inner) & (radii(41) < 20)
+    maps = smooth_noise(rng, 4000, width) * emphasis(np.rint(radii(41)) / 4)
+    threshold = GaussianTail.of(maps[0], region, 4).threshold(0.1)
+    assert 0.07 < np.mean(maps[:, region].max(axis=1) > threshold) < 0.11
+
+
+@pytest.mark.parametrize("frames", [6, 20])
+def test_the_highest_stim_of_independent_frames_follows_students_law(rng, frames):
+    region, passed = (radii(41) >= 4) & (radii(41) < 20), 0
+    for _ in range(300):
+        cubes = smooth_noise(rng, 2 * frames, 0.8).reshape(2, frames, 41, 41)
+        direct, other = cubes.mean(axis=1) / cubes.std(axis=1)
+        passed += StimTail.of(other, region, 4, frames, 1).fap(direct[region].max()) < 0.2
+    assert stats.binomtest(passed, 300, 0.2).pvalue > 0.005
+
+
+@pytest.mark.parametrize("side", [61, 71, 81, 101])
+def test_plain_stim_behind_a_median_finds_beta_pic_b_on_any_crop(betapic, planet_free, side):
+    crop = slice(50 - side // 2, 51 + side // 2)
+    found, empty = (
+        detect(data, data.cube[:, crop, crop], algo="median_sub") for data in (betapic, planet_free)
+    )
+    assert_finds_only(found, np.subtract(BETA_PIC_B, crop.start))
+    assert_finds_only(empty)

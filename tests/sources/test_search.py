@@ -1,0 +1,122 @@
+"""The whitened search on short, two-roll, spoiled and crowded sequences."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import METHODS, assert_finds_only, detect, injected, radii
+from numpy.testing import assert_allclose
+
+from vip_stim import AngleWarning, residual_cube, stim_detect
+from vip_stim.datasets import simulate_adi
+
+KAPPA_AND_B = (49.7, 177.9)  # 0.907″ at 50.5°
+pytestmark = pytest.mark.filterwarnings("ignore:.*of rotation moves a source")
+
+
+def whitened(data, cube=None, **options):
+    return detect(
+        data, cube, **{"method": "whitened", "psf_template": data.psf_template, **options}
+    )
+
+
+@pytest.fixture(scope="module")
+def wide():
+    return simulate_adi(40, 81, seed=21)
+
+
+@pytest.mark.parametrize("kept", [range(9), range(6), range(3, 9), (0, 1, 3, 5, 7, 8)])
+def test_kappa_and_b_is_listed_alone_in_nine_frames_or_six(kappa_and, kept):
+    data = replace(
+        kappa_and, cube=kappa_and.cube[list(kept)], angle_list=kappa_and.angle_list[list(kept)]
+    )
+    result = whitened(data)
+    assert_finds_only(result, KAPPA_AND_B)
+    assert not result.candidates["extended"].any()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_five_frames_are_enough_for_any_method(method):
+    data = simulate_adi(5, 61, seed=0)
+    result = stim_detect(data.cube, data.angle_list, 4, method=method, verbose=False)
+    assert np.max(result.parameters["ncomp"]) == 2
+    assert np.isfinite(result.threshold)
+
+
+def test_the_default_ncomp_follows_the_distinct_angles(sim):
+    def default(angles):
+        return stim_detect(sim.cube, angles, 4, verbose=False).parameters["ncomp"]
+
+    assert default(sim.angle_list) == 10
+    assert default(np.repeat([0, 30], 15)) == 1
+    with pytest.warns(AngleWarning, match="only 2 distinct angles, ncomp=4"):
+        detect(sim, angle_list=np.repeat([0, 30], 15))
+    short = sim.cube[::5], sim.angle_list[::5]
+    assert_allclose(residual_cube(*short), residual_cube(*short, ncomp=3))
+
+
+@pytest.mark.parametrize("has_template", [True, False])
+@pytest.mark.parametrize("roll", [10, 25])
+@pytest.mark.parametrize("flux", [60, 600, 6e3, 6e4])
+def test_two_rolls_show_a_planet_of_any_brightness(wide, rng, flux, roll, has_template):
+    still = wide.cube[0] + rng.normal(0, 3, (16, 81, 81))
+    data = replace(wide, cube=still, angle_list=np.repeat([100.0, 100 + roll], 8))
+    cube, places = injected(data, (flux, 29.3, 70))
+    result = whitened(data, cube, psf_template=data.psf_template if has_template else None)
+    assert_finds_only(result, *places)
+    assert not result.candidates["extended"].any()
+
+
+def test_spikes_and_wandering_hot_pixels_neither_hide_nor_move_a_faint_planet(wide, rng):
+    cube, places = injected(wide, (110, 25, 0))
+    clean = whitened(wide, cube)
+    hot = rng.integers(3, 78, (2, 10))
+    for frame in cube:
+        frame[tuple(rng.integers(0, 81, (2, 3)))] += rng.uniform(2e3, 2e4, 3)
+        frame[tuple(hot + rng.integers(-2, 3, (2, 1)))] += 1500
+    cube[20, 41, 66] += 2e4
+    spoiled = whitened(wide, cube)
+    assert_finds_only(spoiled, *places)
+    assert_finds_only(spoiled, clean.candidates.loc[0, ["x", "y"]].to_numpy(float), within=0.3)
+
+
+@pytest.mark.parametrize(
+    ("ratio", "flaw"), [(100, None), (1000, None), (100, "template"), (100, "flicker")]
+)
+@pytest.mark.parametrize("fixture", ["wide", "planet_free"])
+def test_a_faint_planet_beside_a_binarys_track_is_a_candidate(request, rng, fixture, ratio, flaw):
+    data = request.getfixturevalue(fixture)
+    faint = 120 if fixture == "wide" else 60
+    light = 1 + 0.1 * rng.normal(size=len(data.cube)) * (flaw == "flicker")
+    companions = (ratio * faint * light, 6 * data.fwhm, 200), (faint, 7.5 * data.fwhm, 225)
+    cube, places = injected(data, *companions)
+    result = whitened(data, cube, psf_template=None if flaw == "template" else data.psf_template)
+    assert_finds_only(result, *places, within=1.2)
+    assert_allclose(result.candidates.loc[0, ["x", "y"]].to_numpy(float), places[0], atol=0.1)
+    assert not result.candidates["extended"].any()
+
+
+def test_the_threshold_hardly_varies_between_like_cubes():
+    cubes = [simulate_adi(12, 61, seed=seed) for seed in range(20)]
+    for method in ("whitened", "stim"):
+        thresholds = [detect(data, method=method).threshold for data in cubes]
+        assert np.divide(*np.quantile(thresholds, [0.9, 0.1])) < 1.15
+
+
+def test_faint_companions_at_two_fwhm_are_listed_on_real_speckles(planet_free):
+    listed = 0
+    for theta in range(0, 360, 45):
+        cube, (place,) = injected(planet_free, (500, 9.6, theta))
+        table = whitened(planet_free, cube).candidates
+        listed += (np.hypot(table.x - place[0], table.y - place[1]) < 2.4).any()
+    assert listed >= 6
+
+
+@pytest.mark.parametrize("method", ["stim", "whitened"])
+def test_a_star_between_pixels_gives_the_same_place(sim, method):
+    from scipy import ndimage
+
+    moved = ndimage.shift(sim.cube, (0, -2.5, 3.5), order=5, mode="nearest")
+    result = detect(sim, moved, method=method, cxy=(33.5, 27.5), mask=radii(61) > 0)
+    assert_finds_only(result, (30, 50), within=0.4)
+    assert result.parameters["cxy"] == (33.5, 27.5)
