@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import METHODS, assert_finds_only, detect, injected
+from helpers import METHODS, detect, injected
 from scipy import ndimage
 
 from vip_stim import CalibrationWarning
@@ -52,11 +52,13 @@ def test_a_wind_halo_gives_no_candidate_or_a_warning(wide, seed):
         return 4000 * rng.uniform(0.5, 1.5) * np.exp(-exponent)
 
     cube = on_the_sky(wide, halo)
-    assert_finds_only(detect(wide, cube, method="whitened"))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        table = detect(wide, cube, ncomp=10).candidates
-    assert table.empty or any("halo" in str(warning.message) for warning in caught)
+    for options in ({"ncomp": 10}, {"method": "whitened"}):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            table = detect(wide, cube, **options).candidates
+        assert table.empty or any("halo" in str(warning.message) for warning in caught)
+    assert table["extended"].all()
+    assert (table["separation"] > 36).all()  # where the frame cuts the halo
 
 
 def with_spikes(cube, data, rng):

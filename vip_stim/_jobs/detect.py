@@ -210,13 +210,12 @@ def detect(
     pair, frame, whitened = look(reduction, pipeline.choices[method])
     calibration = calibrate(pair, setting.region, setting.fwhm, setting.angles, fap)
     warn_of_doubts(pair, calibration, setting.region, setting.fwhm, setting.angles)
-    if whitened is None:
-        warn_of_hazards(reduction, method)
+    is_noisy = whitened is None and warn_of_hazards(reduction, method)
     candidates, side_lobes, judge = find_candidates(
         pair.direct, calibration, reduction, frame, whitened, plsc
     )
     is_fooled = whitened is None and judge is not None and judge.whitening.sees_smooth_emission
-    _warn_of_emission(candidates, method, is_fooled)
+    _warn_of_emission(candidates, method, is_fooled and not is_noisy)
     return DetectionResult(
         candidates=candidates,
         side_lobes=side_lobes,

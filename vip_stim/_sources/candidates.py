@@ -23,6 +23,7 @@ from .._maps.whitened.stack import Stack
 from .._significance.calibration import Calibration
 from .._significance.peaks import local_peaks
 from .search import Search, search
+from .shape import with_joined
 
 _DOMINANT, _OVERWHELMING = 8.0, 24.0  # times the median absolute value at its separation
 
@@ -88,9 +89,11 @@ def find_candidates(
         if sources:
             with threaded(setting.rotation.threads):
                 whitened = search(Stack.of_cube(reduction.observation.cube, setting, (1,)))
+            ghosts = [row for row in sources if whitened.is_ghost(complex(row.x, row.y) - star)]
+            sources, lobes = [row for row in sources if row not in ghosts], lobes + ghosts
 
     def table(rows: list[_Source], are_lobes: bool = False) -> pd.DataFrame:
-        found, extended = [], []
+        found, extended, peaks = [], [], []
         for row in sorted(rows, key=lambda row: -image[row.peak]):
             place = complex(row.x, row.y) - star
             fitted = None if whitened is None or are_lobes else whitened.fitted(place)
@@ -100,6 +103,7 @@ def find_candidates(
                 and setting.region[distances(image.shape, place.real, place.imag) <= 1].any()
             ):
                 found.append((place.real, place.imag, image[row.peak]))
+                peaks.append(row.peak)
                 flux = row.amplitude * per_flux
                 extended.append(
                     not are_lobes and whitened and whitened.is_extended(place - star, flux)
@@ -111,7 +115,8 @@ def find_candidates(
             columns["separation_arcsec"] = separation * plsc
         columns |= {"theta": theta, "position_angle": (theta - 90) % 360, "value": value}
         columns["fap"] = np.array([calibration.fap(v) for v in value])
-        return pd.DataFrame({**columns, "extended": np.array(extended, bool)})
+        flags = with_joined(np.array(extended, bool), peaks, image)
+        return pd.DataFrame({**columns, "extended": flags})
 
     return table(sources), table(lobes, True), whitened
 

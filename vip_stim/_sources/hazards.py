@@ -7,6 +7,7 @@ from .._base.types import Array
 from .._base.warnings import CalibrationWarning, warn
 from .._inputs.cubes import Cube
 from .._maps.reduction import Reduction
+from .._maps.setting import Setting
 from .._maps.spikes import SpikeFinder
 from .._maps.trajectories import DIRECT, along_sky
 from .bright import dominant
@@ -20,7 +21,8 @@ _NOISY = 9.0  # times the usual frame's variance
 _REMEDY = "method='whitened' is proof against that"
 
 
-def warn_of_hazards(reduction: Reduction, method: str) -> None:
+def warn_of_hazards(reduction: Reduction, method: str) -> bool:
+    """Returns whether some frames are so noisy that they look like smooth emission."""
     cube, setting = reduction.observation.cube, reduction.setting
     channel, order = cube.shape[0] // 2, np.argsort(setting.angles, kind="stable")
     picks = order[np.linspace(0, len(order) - 1, min(len(order), _SAMPLE)).round().astype(int)]
@@ -33,7 +35,7 @@ def warn_of_hazards(reduction: Reduction, method: str) -> None:
     noise = ring_medians(np.sort(np.abs(sample), axis=0)[3 * len(sample) // 4], known)
     searched = known & (noise > 0) & (separations(known.shape) >= setting.fwhm)
     if not searched.any():
-        return
+        return False
     weights = np.divide(searched, noise, out=np.zeros_like(noise), where=searched)
     cost = f"can hide any planet from the {method} map"
 
@@ -41,7 +43,7 @@ def warn_of_hazards(reduction: Reduction, method: str) -> None:
     total = np.sum((sample * weights) ** 2)
     sample.ravel()[spikes] = values
     share = 1 - np.sum((sample * weights) ** 2) / total
-    noisy = _noisy_frames(cube, channel, usual, weights)
+    noisy = _noisy_frames(cube, channel, usual, weights, round(setting.fwhm))
     if len(noisy):
         listed = ", ".join(map(str, np.flatnonzero(reduction.observation.live)[noisy[:8]]))
         warn(
@@ -56,10 +58,15 @@ def warn_of_hazards(reduction: Reduction, method: str) -> None:
             CalibrationWarning,
         )
 
+    # A median learns nothing from a source, and of a user's function we cannot tell.
     algorithm = reduction.observation.algorithm
-    if algorithm.function is not None or algorithm.name == "median_sub":
-        return  # a median learns nothing from a source, and of a user's function we cannot tell
-    (sky,) = along_sky(Cube(sample[None]), setting.angles[picks], DIRECT, setting.rotation)
+    if algorithm.function is None and algorithm.name != "median_sub":
+        _warn_of_bright_source(sample, setting.angles[picks], setting, cost)
+    return bool(len(noisy))
+
+
+def _warn_of_bright_source(sample: Array, angles: Array, setting: Setting, cost: str) -> None:
+    (sky,) = along_sky(Cube(sample[None]), angles, DIRECT, setting.rotation)
     frame = np.nan_to_num(sky.frame())
     place = dominant(frame, field(frame.shape) & (frame != 0), setting.fwhm)
     if place is not None:
@@ -74,12 +81,14 @@ def warn_of_hazards(reduction: Reduction, method: str) -> None:
             )
 
 
-def _noisy_frames(cube: Cube, channel: int, usual: Array, weights: Array) -> Array:
+def _noisy_frames(cube: Cube, channel: int, usual: Array, weights: Array, lag: int) -> Array:
     """The indices of the noisy frames, if together they hold much of the variance."""
     rows = slice(None, None, max(weights.size // 4000, 1))
     variances = []
     for part in cube.chunks():
-        left = np.nan_to_num((cube.read(channel, part)[:, rows] - usual[rows]) * weights[rows])
+        left = cube.read(channel, part)[:, rows] - usual[rows]
+        # A halo that is only brighter or fainter is no noise: any subtraction takes that.
+        left = np.nan_to_num((left - np.roll(left, lag, axis=-1)) * weights[rows])
         # Capped, since spikes and sources touch few pixels, and a noisy frame all of them.
         squares = left.reshape(len(left), -1)[:, weights[rows].ravel() > 0] ** 2
         variances.append(

@@ -9,13 +9,14 @@ from .._base.geometry import field_radius
 from .._base.types import Array
 from .._maps.whitened.stack import Source, Stack
 from .._maps.whitened.whitening import Whitening
-from .fitting import LOCATABLE, Fit, Gauge, refine, solve
-from .search import SAME_SOURCE, leftover, search
+from .fitting import LOCATABLE, Fit, Gauge, solve
+from .removal import Removal, leftover
+from .search import SAME_SOURCE, search
 from .shape import value_at
 
 MEASURED, FAINT = "measured", "not detected"
 OUTSIDE, REPEATED, UNSETTLED = "outside the data", "repeated", "unsettled"
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 20
 _TOLERANCE = 0.1  # deviations of the map
 _RESOLVED = 0.4  # FWHM: two fits that are closer share one source
 _TURNS = 360
@@ -35,7 +36,6 @@ class Measurement:
 def measure_sources(stack: Stack, places: Sequence[complex]) -> Measurement:
     """A place that cannot be measured is dropped, and the rest are fitted again."""
     found, fwhm = search(stack), stack.setting.fwhm
-    stack = found.whitening.stack  # in which bright sources are steady
     covered = np.isfinite(found.rest)
     statuses: list[str] = []
     for index, place in enumerate(places):
@@ -61,7 +61,7 @@ def measure_sources(stack: Stack, places: Sequence[complex]) -> Measurement:
             break
         statuses[rows[doubt.argmax()]] = REPEATED if shared[doubt.argmax()] else UNSETTLED
 
-    errors = _errors(stack, whitening, fit)
+    errors = _errors(whitening.stack, whitening, fit)
     for row, height in zip(rows, fit.heights, strict=False):
         statuses[row] = MEASURED if height > LOCATABLE else FAINT
     sources, draws = (
@@ -74,7 +74,7 @@ def measure_sources(stack: Stack, places: Sequence[complex]) -> Measurement:
 def _starts(places: Sequence[complex], found: Sequence[Source], stack: Stack) -> list[Source]:
     """A source for each place, and then the others in the cube, which would disturb them."""
     starts, others = [Source(place, np.zeros(len(stack.frames))) for place in places], []
-    for source in found:
+    for source in (source._replace(psf=None) for source in found):
         near = np.flatnonzero(
             np.abs(np.array(places) - source.place) < SAME_SOURCE * stack.setting.fwhm
         )
@@ -90,10 +90,10 @@ def _starts(places: Sequence[complex], found: Sequence[Source], stack: Stack) ->
 
 def _settle(stack: Stack, sources: list[Source]) -> tuple[Fit, Whitening, Array]:
     """Fit, and learn the noise again without the fit, until the two agree."""
-    whitening = Whitening(stack, sources)
+    state, before = Removal(stack, sources), np.inf
     for _ in range(_MOST_ROUNDS):
-        fit = refine(whitening, sources)
-        sources, whitening = fit.sources, Whitening(stack, fit.sources)
+        fit = state.refit()
+        sources, whitening = fit.sources, state.whitening
         gauges = [Gauge(whitening, source.place) for source in sources]
         misfit = np.array(
             [
@@ -104,8 +104,11 @@ def _settle(stack: Stack, sources: list[Source]) -> tuple[Fit, Whitening, Array]
             ]
         )
         # Single precision and the template's own error set a floor under a bright source.
-        misfit = np.abs(misfit) / np.maximum(fit.heights / 300, 1)
-        if misfit.max() < _TOLERANCE:
+        misfit = np.abs(misfit) / np.maximum(fit.heights / 300, state.spoilage)
+        is_stuck, before = misfit.max() > 0.9 * before, misfit.max()
+        if (before < 5 * _TOLERANCE or is_stuck) and state.mend():
+            before = np.inf
+        elif before < _TOLERANCE:
             break
     return fit, whitening, misfit < 5 * _TOLERANCE
 

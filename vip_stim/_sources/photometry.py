@@ -35,8 +35,9 @@ def tables(
             flux = np.where(
                 draws[:, :-2].any(axis=0), scale * (source.flux + draws[:, :-2]), np.nan
             )
-            if source.psf is not None:
-                flux *= list(map(aperture_flux, source.psf, setting.widths))
+            if source.psf is not None:  # the template was wrong, and the flux may be by as much
+                doubt = np.array(list(map(aperture_flux, source.psf, setting.widths))) - 1
+                flux[1:] += np.outer((-1) ** np.arange(len(flux) - 1), doubt * flux[0])
             flux /= _throughput(transmission, np.abs(path))[:, None]
         theta = np.angle(path[0], deg=True) + np.angle(path * path[0].conjugate(), deg=True)
         position = {"x": path.real + nx // 2, "y": path.imag + ny // 2, "separation": np.abs(path)}

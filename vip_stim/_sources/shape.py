@@ -3,35 +3,37 @@
 import numpy as np
 from scipy import ndimage
 
+from .._base.geometry import places
 from .._base.types import Array
-from .._maps.whitened.whitening import Whitening
 
-_ONE_ARM, _TWO_ARMS = 2.6, 1.7  # deviations that noise hardly keeps up along a ray
-_LEAST_SHARE = 0.2  # of the peak: more than a wrong template leaves
-_DISTANCES = np.linspace(0.7, 2, 6)  # FWHM
-_DIRECTIONS = 36
-_APART = 5  # directions between the two arms of a ridge, at the least
+_SHORE = 1.5  # deviations
+_SADDLE = 0.25  # of the peak, where that is more
+_LONGEST = 3.8  # FWHM: the most that 700 faint point sources reached in noise
 
 
-def is_on_a_ridge(whitening: Whitening, image: Array, place: complex) -> bool:
-    """Whether the map, less a point source at `place`, stays high along one or two rays from it.
+def is_on_a_ridge(image: Array, place: complex, fwhm: float) -> bool:
+    """Whether the island about a place in a whitened map is longer than a point source's.
 
-    The rays' lowest halves count, so another source or a disk nearby does not make a ridge.
+    The map has a dark ring about each source, which parts it from a disk or a neighbour.
     """
-    point = whitening.maps(whitening.respond([place])[:, 0] * whitening.spectrum[:, None, None])[0]
-    unit = value_at(point, place)
-    if not unit > 0:
+    grid, image = places(image.shape), np.nan_to_num(image)
+    top = np.where(np.abs(grid - place) <= max(fwhm / 2, 1), image, 0).argmax()
+    if image.flat[top] <= _SHORE:
         return False
-    height = max(float(value_at(image, place)), 0)
-    turns = np.exp(2j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS)[:, None]
-    rays = place + turns * _DISTANCES * whitening.stack.setting.fwhm
-    # Only what the point source adds is taken away: its dark ring would make a ridge of nothing.
-    left = value_at(image - np.maximum(point, 0) * height / unit, rays)
-    arms = np.sort(left, axis=1)[:, : len(_DISTANCES) // 2].mean(axis=1)
-    first = arms.argmax()
-    second = np.roll(arms, -first)[_APART : 1 - _APART].max()
-    least = _LEAST_SHARE * height
-    return bool(arms[first] > max(_ONE_ARM, least) or second > max(_TWO_ARMS, least))
+    islands, _ = ndimage.label(image > max(_SHORE, _SADDLE * image.flat[top]))
+    island = grid[islands == islands.flat[top]]
+    end = island[np.abs(island - grid.flat[top]).argmax()]
+    return bool(np.abs(island - end).max() > _LONGEST * fwhm)
+
+
+def with_joined(extended: Array, peaks: list[tuple[int, int]], image: Array) -> Array:
+    """Flag too the peaks that the map joins to an extended one, as a ring's curved ends."""
+    flags = extended.copy()
+    for index in np.flatnonzero(~extended & extended.any()).tolist():
+        islands, _ = ndimage.label(image > _SADDLE * image[peaks[index]], np.ones((3, 3)))
+        labels = np.array([islands[peak] for peak in peaks])
+        flags[index] = extended[labels == labels[index]].any()
+    return flags
 
 
 def value_at(image: Array, place: complex | Array) -> Array:

@@ -51,6 +51,7 @@ class Whitening:
             samples[c], self._filters[c].samples = self._filters[c].samples, np.empty(0)
         self._known = np.array(np.broadcast_arrays(*(one.known for one in self._filters)))
         self._frame_weights = np.array([one.frame_weights for one in self._filters])[:, None]
+        self._emission = float(np.median([one.sky_excess for one in self._filters]))
         self._level_locally(samples)
         self._learn_covariances(samples)
 
@@ -68,7 +69,7 @@ class Whitening:
 
     @property
     def sees_smooth_emission(self) -> bool:
-        return bool(np.median([one.sky_excess for one in self._filters]) > _EMISSION)
+        return self._emission > _EMISSION
 
     def maps(self, series: Array | None = None) -> list[Array]:
         """The direct and the opposite map, in units of the noise; NaN without data."""

@@ -1,0 +1,169 @@
+"""The sources found so far, and the whitening and the maps without them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from .._base.geometry import places, separations
+from .._base.types import Array
+from .._maps.whitened.stack import Source, Stack
+from .._maps.whitened.whitening import Whitening
+from .._significance.fields import GaussianTail
+from .._significance.peaks import local_peaks
+from .bright import with_own_wings, without_flicker
+from .fitting import Fit, Gauge, refine
+from .shape import is_on_a_ridge
+
+_REMOVAL_FAP = 0.03
+_MOST_SOURCES = 30
+_SAMPLES = 20  # independent ones behind the noise at a source, at the least
+_DOUBTFUL = 5.5, 7.5  # deviations: noise reaches the first in 1 of 5,000 maps of 100 px
+_FLICKERING = 5.0  # deviations in one frame: a source whose changes of flux would show
+_MISMATCH = 0.1  # the most that a wrong template leaves, as a share of the source
+_SPOILED = 2.0  # times the noise: a leftover that shows the template to be wrong
+_WINGS = 0.02  # over the cube of the distance in FWHM: what a mended template may still leave
+
+
+class Removal:
+    def __init__(self, stack: Stack, sources: Sequence[Source] = ()) -> None:
+        self.stack, self.fwhm = stack, stack.setting.fwhm
+        self.sources = list(sources)
+        self.lobes: list[complex] = []
+        self.heights, self.first_values, self.mended = np.zeros((3, len(sources)))
+        self._whiten()
+        self.places = places(self.image.shape)
+        self.open = np.isfinite(self.image) & (separations(self.image.shape) >= self.fwhm)
+        self.least = GaussianTail.of(self.opposite, self.open, self.fwhm).threshold(_REMOVAL_FAP)
+
+    def misfit(self) -> float:
+        """How far from level and flat the map is on the sources, in deviations of what is there."""
+        series = self.whitening.series[0]
+        pairs = zip(self.sources, self.spoilage, strict=True)
+        return max(
+            (Gauge(self.whitening, s.place).misfit(series) / noise for s, noise in pairs), default=0
+        )
+
+    def new_peaks(self) -> list[complex]:
+        """Point-like peaks above `least`. One at a stronger one's separation may be its ghost."""
+        high = np.where(self.image > self.least, self.image, 0)
+        if not high[self.open].any():
+            return []
+        taken = [source.place for source in self.sources] + self.lobes
+        x, y, _ = local_peaks(high, ~self._near(taken, self.fwhm), self.fwhm)
+        x, y = x[self.open[y, x]], y[self.open[y, x]]
+        found: list[complex] = []
+        for place in self.places[y, x]:
+            if len(self.sources) + len(found) == _MOST_SOURCES:
+                break
+            if all(abs(abs(place) - abs(other)) > 1.5 * self.fwhm for other in found):
+                if is_on_a_ridge(self.image, place, self.fwhm):
+                    self.open &= ~self._near([place], self.fwhm)  # a disk is left where it is
+                else:
+                    found.append(place)
+        return found
+
+    def start_from(self, source: Source) -> None:
+        self.sources = [source]
+        self.heights, self.first_values, self.mended = np.zeros((3, 1))
+        self._whiten()
+        self.advance([])
+
+    def mend(self) -> bool:
+        """Steady a bright source. If it leaves a pattern, give it its own profile, then image."""
+        is_bright = self.heights > _FLICKERING * np.sqrt(self.stack.frames.shape[1])
+        is_spoiled = self.spoilage > _SPOILED
+        due = np.flatnonzero((is_spoiled & (self.mended < 4)) | (is_bright & (self.mended == 0)))
+        for index in due[:1].tolist():
+            if is_spoiled[index]:
+                is_round = self.mended[index] < 2
+                self.sources[index] = with_own_wings(self.stack, self.sources, index, is_round)
+            self.stack, self.sources[index] = without_flicker(self.stack, self.sources, index)
+            self.mended[index] += 1
+            self._whiten()
+        return bool(due.size)
+
+    def refit(self) -> Fit:
+        """One more fit of the same sources, whatever becomes of them."""
+        fit = refine(self.whitening, self.sources)
+        self.sources, self.heights = fit.sources, fit.heights
+        self._whiten()
+        return fit
+
+    def advance(self, new: Sequence[complex]) -> None:
+        """Fit these places with the known sources, keep what is a source, and whiten again."""
+        starts = self.sources + [Source(place, np.zeros(len(self.stack.frames))) for place in new]
+        values = [
+            np.nanmax(self.image[self._near([p], self.fwhm / 2 + 0.5)], initial=0) for p in new
+        ]
+        fit = refine(self.whitening, starts)
+        where = np.array([source.place for source in fit.sources])
+        flux = np.array([source.flux.sum() for source in fit.sources])
+        away = np.abs(where[:, None] - where) / self.fwhm
+        reach = (
+            np.where([source.psf is None for source in fit.sources], 0, _WINGS)
+            / np.maximum(away, 1) ** 3
+        )
+        is_lobe = (flux[:, None] < reach * flux).any(axis=1) & (flux > 0)
+        is_repeat = ((away < 0.7) & (flux[:, None] < flux)).any(axis=1)
+        kept = (fit.heights > 0.7 * self.least) & ~is_lobe & ~is_repeat
+        self.lobes += list(where[is_lobe])
+        self.open &= ~self._near([starts[i].place for i in np.flatnonzero(~kept)], self.fwhm / 2)
+
+        self.sources, self.heights = (
+            [fit.sources[i] for i in np.flatnonzero(kept)],
+            fit.heights[kept],
+        )
+        self.first_values = np.append(self.first_values, values)[kept]
+        self.mended = np.append(self.mended, np.zeros(len(new)))[kept]
+        self._whiten()
+
+    def restored(self) -> Array:
+        """The map with each source's core put back.
+
+        Its height over the noise without it overstates a doubtful source: a noise peak too would
+        rise if it were left out. So that keeps the value it was found with, or Student's
+        equivalent if that is more, and only one that is beyond doubt gets its whole height.
+        """
+        direct = self.image.copy()
+        for source, first in zip(self.sources, self.first_values, strict=True):
+            series = self.whitening.respond([source.place], source.psf)[:, 0]
+            (alone,) = self.whitening.maps(series * source.flux[:, None, None])
+            core = np.maximum(alone, 0) * self._near([source.place], self.fwhm)
+            height = np.nanmax(core, initial=1e-9)
+            value = min(max(first, np.sqrt(_SAMPLES * np.log1p(height**2 / _SAMPLES))), height)
+            direct += core * np.interp(value, _DOUBTFUL, (value / height, 1))
+        return direct
+
+    def _whiten(self) -> None:
+        self.whitening = Whitening(self.stack, self.sources)
+        image, self.opposite = self.whitening.maps()
+        pairs = zip(self.sources, self.heights, strict=True)
+        leftovers = [leftover(image, source.place, height, self.fwhm) for source, height in pairs]
+        self.spoilage = np.array([np.max(one) for one in leftovers])
+        self.image = image / np.max(np.broadcast_arrays(1.0, *leftovers), axis=0)
+
+    def _near(self, centres: Sequence[complex], radius: float) -> Array:
+        near = np.zeros(self.image.shape, bool)
+        for centre in centres:
+            near |= np.abs(self.places - centre) < radius
+        return near
+
+
+def leftover(image: Array, place: complex, height: float, fwhm: float) -> Array | float:
+    """The noise in rings about a removed source, over the map's own.
+
+    A wrong template leaves rings, and a planet fills too little of one to move its median.
+    """
+    if _MISMATCH * height < _SPOILED:
+        return 1.0
+    thirds = 3 * np.abs(places(image.shape) - place) / fwhm
+    near = np.isfinite(image) & (thirds < 30)
+    rings, values = thirds[near].astype(int), np.abs(image[near])
+    present = np.unique(rings)
+    if not present.size:
+        return 1.0
+    noise = np.array([np.median(values[rings == ring]) for ring in present]) / 0.6745
+    # What noise alone does to the median of so few independent values is allowed for.
+    noise = ndimage.maximum_filter1d(noise / (1 + 1.5 / np.sqrt(1 + 2 * present)), 3)
+    return np.clip(np.interp(thirds, present + 0.5, noise, right=1), 1, _MISMATCH * height)
