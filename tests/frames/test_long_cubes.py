@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import METHODS, detect, roc, vip
+from helpers import METHODS, assert_finds_only, detect, roc, vip
 from numpy.testing import assert_allclose, assert_array_equal
 
 from vip_stim import residual_cube
@@ -51,6 +51,7 @@ def test_whole_jobs_keep_the_precision_that_a_bright_star_needs(sim, rng):
     theirs = vips(cube, 4)
     expected = detect(sim, theirs, algo=lambda cube, angles: cube).detection_map
     assert_allclose(detect(sim, cube).detection_map, expected, atol=1e-3)
+    assert_finds_only(detect(sim, cube, method="whitened"), (30, 50))
 
 
 @pytest.mark.parametrize("kind", ["flat", "speckles", "star", "1e8", "masked", "reference", "gaps"])
@@ -117,7 +118,7 @@ def test_streaming_changes_no_result(sim, rng, streaming, method):
     found = detect(sim, cube, method=method, fap=0.3)
     assert len(held.candidates) > 0
     assert_allclose(found.detection_map, held.detection_map, atol=1e-4)
-    assert_allclose(found.candidates, held.candidates, rtol=1e-3)
+    assert_allclose(found.candidates.astype(float), held.candidates.astype(float), rtol=1e-3)
 
 
 def test_workers_get_a_streamed_cube_as_one_array(sim, streaming, tmp_path):

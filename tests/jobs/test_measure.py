@@ -176,7 +176,9 @@ def test_candidates_come_in_any_usual_form(sim):
 
 
 def test_kappa_and_b_is_where_vip_puts_it(kappa_and):
-    row = measure(kappa_and, [(50, 178)], plsc=kappa_and.plsc).companions.iloc[0]
+    result = measure(kappa_and, [(50, 178)], plsc=kappa_and.plsc)
+    assert_finds_only(detect(kappa_and, result.cube, method="whitened", mask=25))
+    row = result.companions.iloc[0]
     assert row.separation_arcsec == pytest.approx(0.907, abs=0.004)
     assert row.position_angle == pytest.approx(50.5, abs=0.2)
 

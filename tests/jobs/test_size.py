@@ -39,12 +39,15 @@ def test_stim_detect_stays_under_four_cubes(mapped):
     )
 
 
-def test_stim_detect_holds_less_than_a_long_mapped_cube(tmp_path, sim):
+@pytest.mark.parametrize("method", ["stim", "whitened"])
+def test_stim_detect_holds_less_than_a_long_mapped_cube(tmp_path, sim, method):
     cube = np.lib.format.open_memmap(tmp_path / "long.npy", "w+", ">f4", (1800, 101, 101))
     cube[...] = np.pad(np.repeat(sim.cube, 60, axis=0), [(0, 0), (20, 20), (20, 20)])
     cube[7], cube[::3, 25, 25] = np.nan, np.nan
     angles, found = np.repeat(sim.angle_list, 60), []
-    peak = peak_bytes(lambda: found.append(stim_detect(cube, angles, 4, ncomp=4, verbose=False)))
+    peak = peak_bytes(
+        lambda: found.append(stim_detect(cube, angles, 4, method=method, ncomp=4, verbose=False))
+    )
     assert peak < cube.nbytes / 2
     assert_finds_only(found[0], (50, 70))
 
@@ -60,6 +63,10 @@ JOBS = {
     "channels": ((4, 30, 61, 61), detecting()),
     "median": ((200, 81, 81), detecting(method="stim-median")),
     "snr": ((20, 93, 93), detecting(method="snr")),
+    "whitened": ((60, 151, 151), detecting(method="whitened")),
+    "whitened, long": ((600, 81, 81), detecting(method="whitened")),
+    "whitened, VIP's": ((60, 81, 81), detecting(method="whitened", algo="median_sub")),
+    "spectral": ((8, 30, 81, 81), detecting(method="whitened", wavelengths=np.linspace(1, 1.5, 8))),
     "slimask": ((40, 61, 61), detecting(method="slimask")),
     "reference": ((20, 61, 61), detecting(algo_dict={"cube_ref": REFERENCE})),
     "median_sub": ((100, 61, 61), detecting(algo="median_sub")),

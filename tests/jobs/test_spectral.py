@@ -86,6 +86,7 @@ def test_the_right_spectrum_gains_and_a_wrong_one_loses(ifs):
 def test_injections_have_the_spectrum(ifs):
     options = {"methods": "whitened", "wavelengths": WAVELENGTHS, "ncomp": None, "n_injections": 1}
     row = roc(ifs, 16, 40, spectrum=BAND, **options).injections.iloc[0]
+    ifs = replace(ifs, angle_list=-ifs.angle_list)  # as in the trials
     cube, _ = injected(ifs, (40 * BAND, row.separation, row.theta))
     assert row.value == pytest.approx(
         search(ifs, cube, spectrum=BAND).detection_map.max(), rel=1e-3

@@ -29,6 +29,7 @@ from .._maps.whitened.stack import Stack
 from .._significance.calibration import MapPair, opposite_maximum
 from .._significance.tail import StudentTail
 from .._sources.search import search
+from .memory import whitening_bytes
 
 
 def stim_map(cube_der: Any, *, collapse: str = "mean", ddof: int = 0) -> Array:
@@ -215,7 +216,7 @@ def whitened_stim_map(
     setting = as_setting(
         frames, angle_list, fwhm, psf_template, inner, rotation, wavelengths, spectrum
     )
-    limits.check_memory(12 * frames.data.size, frames.shape, "the whitening")
+    limits.check_memory(whitening_bytes(frames, setting), frames.shape, "the whitening")
     frames.require_frames(LEAST_FRAMES, setting.angles)
     if setting.scales is not None:
         warn_if_speckles_disagree(frames, setting.scales, "wavelengths")

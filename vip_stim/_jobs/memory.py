@@ -9,6 +9,8 @@ from .._inputs import limits, values
 from .._inputs.cubes import Cube, is_large
 from .._kernels.pca import solver_bytes
 from .._maps.methods import METHODS, Choice
+from .._maps.setting import Setting
+from .._maps.whitened.stack import bins_of
 from .options import Options
 
 # Measured: the single-precision cubes that each algorithm holds at its peak.
@@ -22,22 +24,30 @@ _CUBES = {
     "ipca": 32,
 }
 _USERS_CUBES = 4
-_WHITENED_CUBES = 2  # in single precision, besides what the subtraction needs
 
 
-def check_memory(frames: Cube, options: Options, processes: int) -> None:
+def check_memory(frames: Cube, setting: Setting, options: Options, processes: int) -> None:
     job = f"this reduction in {processes} processes" if processes > 1 else "this reduction"
-    limits.check_memory(reduction_bytes(frames, options, processes), frames.shape, job)
+    limits.check_memory(reduction_bytes(frames, setting, options, processes), frames.shape, job)
 
 
-def reduction_bytes(frames: Cube, options: Options, processes: int) -> float:
+def reduction_bytes(frames: Cube, setting: Setting, options: Options, processes: int) -> float:
     """Each of the `processes` injects into its own copy of the cube."""
     choices, algorithm = options.choices(frames.shape[1]), options.algorithm
     # A large cube stays where it is, unless workers must be sent it.
     shared = _option_bytes(frames, algorithm)
     shared += _bytes(frames) * (processes > 1 or not is_large(frames.shape))
-    each = max(_method_bytes(frames, options, name, choice) for name, choice in choices.items())
+    each = max(_method_bytes(frames, setting, options, choice) for choice in choices.values())
     return shared + (each + _bytes(frames) * (processes > 0)) * max(processes, 1)
+
+
+def whitening_bytes(frames: Cube, setting: Setting) -> float:
+    channels, _, ny, nx = frames.shape
+    count, samples = bins_of(setting).max() + 1, 7 * min(ny, nx) ** 2 / setting.widths.min() ** 2
+    stack = channels * count * ny * nx * (4 if frames.float_type is np.float32 else 12)
+    # Per channel: its samples on the rings, and the matrix that takes them. Then one at work.
+    rings = samples * (channels * (4 * count + 200) + 12 * count)
+    return stack + rings + (6 * count + 200) * ny * nx + 2 * _block_bytes(frames)
 
 
 def residual_cube_bytes(frames: Cube, algorithm: Algorithm, ncomp: Any) -> float:
@@ -45,17 +55,19 @@ def residual_cube_bytes(frames: Cube, algorithm: Algorithm, ncomp: Any) -> float
     return _option_bytes(frames, algorithm) + max(working, _bytes(frames) + _block_bytes(frames))
 
 
-def _method_bytes(frames: Cube, options: Options, name: str, choice: Choice) -> float:
+def _method_bytes(frames: Cube, setting: Setting, options: Options, choice: Choice) -> float:
     channels, _, ny, nx = frames.shape
     method, algorithm, single = choice.method, options.algorithm, 4 * frames.size
     working = max(_subtraction_bytes(frames, algorithm, ncomp) for ncomp in choice.ncomps)
-    if name == "whitened":
-        return working + _WHITENED_CUBES * single
     shortcut = all(map(algorithm.has_shortcut, choice.ncomps))
+    if method.make is None:
+        is_plain = shortcut and not algorithm.options.keys() & CUBE_OPTIONS
+        whitening = whitening_bytes(frames, setting)
+        return whitening if is_plain else max(whitening, working) + single
     mapping = single * (not shortcut or not is_large(frames.shape)) + _block_bytes(frames)
     if method.needs_median or options.collapse == "median":
         mapping += single // channels
-    if method is METHODS["snr"]:  # its apertures' weights, of which it keeps only so much
+    if method == METHODS["snr"]:  # its apertures' weights, of which it keeps only so much
         mapping += min(30 * min(ny, nx) ** 3, 300_000_000)
     if method not in METHODS.values():  # a user's, which is given whole cubes
         mapping += 2 * single

@@ -81,7 +81,7 @@ class Pipeline:
             *(values.finite(f, "fwhm", "pix").mean() for f in (repeated, fwhm))
         ):
             raise ValueError("algo_dict has a fwhm that differs from the argument; keep one")
-        check_memory(frames, options, processes)
+        check_memory(frames, setting, options, processes)
 
         frames.require_frames(LEAST_FRAMES, setting.angles)
         observation = Observation.of(frames, algorithm)

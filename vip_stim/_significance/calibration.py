@@ -54,7 +54,7 @@ class MapPair:
         above = method.ceiling and method.ceiling(reduction, choice.ncomps)
         channels, count = reduction.observation.cube.shape[:2]
         ceiling = cls(above[0], above[1], shape) if above else None
-        is_plain = method is METHODS["stim"] and channels == 1
+        is_plain = method == METHODS["stim"] and channels == 1
         return cls(direct, opposite, shape, ceiling, count if is_plain else None)
 
     @classmethod

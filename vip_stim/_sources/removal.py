@@ -72,7 +72,9 @@ class Removal:
     def mend(self) -> bool:
         """Steady a bright source. If it leaves a pattern, give it its own profile, then image."""
         is_bright = self.heights > _FLICKERING * np.sqrt(self.stack.frames.shape[1])
-        is_spoiled = self.spoilage > _SPOILED
+        cores = [self.image[self._near([source.place], self.fwhm)] for source in self.sources]
+        peaks = np.array([np.nanmax(core, initial=0) for core in cores])
+        is_spoiled = (self.spoilage > _SPOILED) | (peaks * self.spoilage > self.least)
         due = np.flatnonzero((is_spoiled & (self.mended < 4)) | (is_bright & (self.mended == 0)))
         for index in due[:1].tolist():
             if is_spoiled[index]:

@@ -8,7 +8,7 @@ from .._base.types import Array
 
 _SHORE = 1.5  # deviations
 _SADDLE = 0.25  # of the peak, where that is more
-_LONGEST = 3.8  # FWHM: the most that 700 faint point sources reached in noise
+_LONGEST = 4.2  # FWHM; in noise, 700 faint point sources reached 3.8
 
 
 def is_on_a_ridge(image: Array, place: complex, fwhm: float) -> bool:

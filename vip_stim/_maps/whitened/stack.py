@@ -50,7 +50,7 @@ class Stack:
     @classmethod
     def of_cube(cls, cube: Cube, setting: Setting, ncomps: Sequence[int]) -> "Stack":
         """The mean of the PCA residuals for each of `ncomps`; with none, only the mean goes."""
-        bins = _bins(setting)
+        bins = bins_of(setting)
         frames = _binned(cube, bins)
         count = frames.shape[1]
         removed = np.mean([np.arange(count) < min(n, count - 2) for n in ncomps or [0]], axis=0)
@@ -63,7 +63,8 @@ class Stack:
         mixing = _centred(np.eye(count) - (vectors * removed) @ vectors.swapaxes(1, 2))
         for channel, matrix in zip(frames, mixing, strict=True):
             _mix(matrix, channel, np.isnan(channel))
-        return cls(frames, mixing, bins, setting)
+        # Starlight may need double precision, but what is left of it does not.
+        return cls(frames.astype(np.float32, copy=False), mixing.astype(np.float32), bins, setting)
 
     @classmethod
     def of_residuals(cls, cubes: Iterable[Cube], setting: Setting) -> "Stack":
@@ -71,9 +72,9 @@ class Stack:
 
         What a PCA took from a source can be told from the series that the residuals lack.
         """
-        bins, total, kept = _bins(setting), None, []
+        bins, total, kept = bins_of(setting), None, []
         for cube in cubes:
-            frames = _binned(cube, bins)
+            frames = _binned(cube, bins).astype(np.float32, copy=False)
             powers, vectors = np.linalg.eigh([_gram(channel) for channel in frames])
             vectors *= (powers > 1e-6 * np.quantile(powers, 0.75, axis=1)[:, None])[:, None]
             kept.append(vectors @ vectors.swapaxes(1, 2))
@@ -84,16 +85,18 @@ class Stack:
             channel /= len(kept)
         if len(total) != len(setting.psf):
             setting = setting.merged()
-        return cls(total, _centred(np.mean(kept, axis=0)), bins, setting)
+        return cls(total, _centred(np.mean(kept, axis=0)).astype(np.float32), bins, setting)
 
     @property
     def angles(self) -> Array:
         return self._per_bin(self.setting.angles)
 
     def frame(self) -> Array:
-        """The processed frame."""
+        """The processed frame. Channels are merged first, each weighing as its inverse noise."""
         rotation, collapse = self.setting.rotation, self.setting.collapse
-        found = along_sky(Cube(self.frames), self.angles, DIRECT, rotation, collapse == "median")
+        found = along_sky(
+            Cube(_merged(self.frames)), self.angles, DIRECT, rotation, collapse == "median"
+        )
         return found[0].frame(collapse)
 
     def without(self, sources: Sequence[Source], channel: int) -> Array:
@@ -139,7 +142,7 @@ class Stack:
         return np.bincount(self.bins, values) / np.bincount(self.bins)
 
 
-def _bins(setting: Setting) -> Array:
+def bins_of(setting: Setting) -> Array:
     """Order the frames by angle, and group a long sequence's while that hardly smears a source."""
     angles = setting.angles
     most = -(-len(angles) // _ENOUGH_FRAMES)
@@ -155,9 +158,9 @@ def _bins(setting: Setting) -> Array:
 
 
 def _binned(cube: Cube, bins: Array) -> Array:
-    """Float32 frames, NaN in the gaps and at pixels that never change."""
+    """The frames, NaN in the gaps and at pixels that never change."""
     channels, count, ny, nx = cube.shape
-    frames = np.zeros((channels, bins.max() + 1, ny, nx), np.float32)
+    frames = np.zeros((channels, bins.max() + 1, ny, nx), cube.float_type)
     for channel, out in enumerate(frames):
         if len(out) == count:
             for part in cube.chunks():
@@ -175,10 +178,10 @@ def _add_to_bins(cube: Cube, channel: int, bins: Array, out: Array) -> None:
     sample = np.nan_to_num([cube.read(channel, slice(t, t + 1)).ravel()[::stride] for t in picks])
     usual = np.median(sample, axis=0)
     allowed = _BAD_FRAME * np.median(np.mean((sample - usual) ** 2, axis=1)) or np.inf
-    totals, lost = np.zeros(len(out), np.float32), None
+    totals, lost = np.zeros(len(out), out.dtype), None
     parts = list(cube.chunks())
     for part in advancing(parts, len(parts), "binning"):
-        chunk = cube.read(channel, part).astype(np.float32, copy=False)
+        chunk = cube.read(channel, part)
         variances = np.mean(
             np.nan_to_num(chunk.reshape(len(chunk), -1)[:, ::stride] - usual) ** 2, 1
         )
@@ -194,6 +197,19 @@ def _add_to_bins(cube: Cube, channel: int, bins: Array, out: Array) -> None:
     out /= np.where(counted > 1e-4 * totals[:, None, None], counted, np.nan)
 
 
+def _merged(frames: Array) -> Array:
+    if len(frames) == 1:
+        return frames
+    total, weights = np.zeros((2, *frames.shape[1:]), np.float32)
+    for channel in frames:
+        sizes = np.abs(channel.ravel()[:: max(channel.size // 20_000, 1) | 1])
+        if (sizes > 0).any():
+            weight = ~np.isnan(channel) / np.median(sizes[sizes > 0])
+            total += np.nan_to_num(channel) * weight
+            weights += weight
+    return (total / np.where(weights > 0, weights, np.nan))[None]
+
+
 def _gram(frames: Array) -> Array:
     """The products of the frames with one another, with each gap at its pixel's mean."""
     series, gram = frames.reshape(len(frames), -1), np.zeros((len(frames),) * 2)
@@ -206,12 +222,12 @@ def _gram(frames: Array) -> Array:
 
 
 def _centred(mixing: Array) -> Array:
-    return (mixing - mixing.mean(axis=1, keepdims=True)).astype(np.float32)
+    return mixing - mixing.mean(axis=1, keepdims=True)
 
 
 def _mix(matrix: Array, frames: Array, missing: Array) -> None:
     """Multiply each pixel's series by a matrix, in place, with its gaps at its mean."""
-    has_gaps, matrix = missing.any(), matrix.astype(np.float32)
+    has_gaps, matrix = missing.any(), matrix.astype(frames.dtype)
     if has_gaps:
         frames[missing] = np.nan
         np.copyto(frames, mean_over_time(frames), where=missing)
