@@ -1,4 +1,4 @@
-"""Is a bright companion one candidate, at its place, and is a faint one beside it kept?"""
+"""Is a binary one candidate, at its place, and is a faint planet beside its track listed?"""
 
 import warnings
 
@@ -10,31 +10,29 @@ from vip_stim.datasets import load_betapic, simulate_adi
 from . import faint
 from .common import print_table, rate
 
-TRIALS = 100
+TRIALS = 20
+CASES = {
+    "stim": {"method": "stim"},
+    "whitened": {},
+    "whitened, Gaussian template": {"has_template": False},
+    "whitened, flux varying by 10%": {"flicker": 0.1},
+}
 
 
-def trial(kind, seed, method):
+def trial(kind, seed, method="whitened", has_template=True, flicker=0):
     rng = np.random.default_rng(seed)
-    data = (
-        load_betapic(planet_free=True) if kind == "real" else simulate_adi(61, fwhm=4.8, seed=rng)
-    )
-    cube, angles, places = data.cube, data.angle_list * (-1) ** seed, []
-    theta = rng.uniform(0, 360)
-    # Times the faint flux of that separation: the bright one first, then its neighbour.
-    for boost, turn in ((10 ** rng.uniform(1, 2.5), 0), (5, rng.uniform(90, 270))):
-        separation = rng.uniform(4, 8)
-        flux = boost * np.exp(np.interp(separation, faint.SEPARATIONS, np.log(faint.FLUXES[kind])))
-        cube, table = inject_companions(
-            cube,
-            data.psf_template,
-            angles,
-            flux,
-            separation * data.fwhm,
-            theta + turn,
-            fwhm=data.fwhm,
-        )
+    data = load_betapic(planet_free=True) if kind == "real" else simulate_adi(40, 81, seed=rng)
+    angles, theta = data.angle_list * (-1) ** seed, rng.uniform(0, 360)
+    separation = 6 + 1.5 * rng.choice([-1, 1])
+    flux = 2.5 * np.exp(np.interp(separation, faint.SEPARATIONS, np.log(faint.FLUXES[kind])))
+    light = 10 ** rng.uniform(2, 3) * (1 + flicker * rng.normal(size=len(angles)))
+    cube, places = data.cube, []
+    for level, radius, turn in ((flux * light, 6, 0), (flux, separation, rng.uniform(-40, 40))):
+        arguments = data.psf_template, angles, level, radius * data.fwhm, theta + turn
+        cube, table = inject_companions(cube, *arguments, fwhm=data.fwhm)
         places.append(complex(table.x[0], table.y[0]))
-    result = stim_detect(cube, angles, data.fwhm, data.psf_template, method=method, verbose=False)
+    psf = data.psf_template if has_template else None
+    result = stim_detect(cube, angles, data.fwhm, psf, method=method, verbose=False)
     found = (result.candidates.x + 1j * result.candidates.y).to_numpy()
     errors = np.abs(found[:, None] - places)
     bright, neighbour = errors.min(axis=0, initial=np.inf)
@@ -43,17 +41,12 @@ def trial(kind, seed, method):
 
 def main():
     warnings.simplefilter("ignore", StimWarning)
+    trials = [(kind, 1000 + n) for kind in faint.FLUXES for n in range(TRIALS)]
     rows = (
-        (
-            kind,
-            method,
-            *map(rate, np.transpose([trial(kind, 1000 + n, method) for n in range(TRIALS)])),
-        )
-        for kind in faint.FLUXES
-        for method in ("stim", "whitened")
+        (name, *map(rate, np.transpose([trial(*one, **case) for one in trials])))
+        for name, case in CASES.items()
     )
-    header = "Cube", "Method", "Bright one within 1 px", "Neighbour found", "Any extra row"
-    print_table(header, rows)
+    print_table(("Search", "Binary within 1 px", "Planet listed", "Any extra row"), rows)
 
 
 if __name__ == "__main__":

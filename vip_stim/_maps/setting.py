@@ -29,6 +29,7 @@ class Setting:
     n_brightest: int | None = None
     wavelengths: Array | None = None
     spectrum: Array | None = None  # a companion's expected flux in each channel
+    is_gaussian: bool = False  # no template was given
 
     @property
     def scales(self) -> Array | None:
@@ -76,6 +77,9 @@ def as_setting(
     region = as_region(mask, frames.shape, float(widths.mean()))
     psf = gaussian_psf(widths) if psf_template is None else as_psf(psf_template, channels, widths)
     check_rotation(angles, float(widths.mean()), region)
-    return Setting(
-        angles, widths, psf, region, rotation, wavelengths=wavelengths, spectrum=spectrum
-    )
+    known: Any = {
+        "wavelengths": wavelengths,
+        "spectrum": spectrum,
+        "is_gaussian": psf_template is None,
+    }
+    return replace(Setting(angles, widths, psf, region, rotation), **known)

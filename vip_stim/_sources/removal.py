@@ -75,6 +75,8 @@ class Removal:
         cores = [self.image[self._near([source.place], self.fwhm)] for source in self.sources]
         peaks = np.array([np.nanmax(core, initial=0) for core in cores])
         is_spoiled = (self.spoilage > _SPOILED) | (peaks * self.spoilage > self.least)
+        if self.stack.setting.is_gaussian:  # which no telescope's PSF is
+            is_spoiled |= (_MISMATCH * self.heights > _SPOILED) & (self.mended == 0)
         due = np.flatnonzero((is_spoiled & (self.mended < 4)) | (is_bright & (self.mended == 0)))
         for index in due[:1].tolist():
             if is_spoiled[index]:
