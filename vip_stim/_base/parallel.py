@@ -25,3 +25,9 @@ def threaded(count: int) -> Iterator[None]:
 def spread(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     pool = _pool.get()
     return list(map(work, items) if pool is None else pool.map(work, items))
+
+
+def meanwhile(work: Callable[[], Any]) -> Callable[[], Any]:
+    """Start some work on a spare thread, if there is one, and return a call for its result."""
+    pool = _pool.get()
+    return work if pool is None else pool.submit(work).result

@@ -1,11 +1,14 @@
 """The whitened search: find the strongest sources, take them out, and look again."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from .._base.geometry import field_radius
+from .._base.parallel import meanwhile
 from .._base.types import Array
+from .._inputs.cubes import is_large
 from .._maps.whitened.stack import Source, Stack
 from .._maps.whitened.whitening import Whitening
 from .bright import dominant, plain_fit
@@ -65,7 +68,9 @@ class Search:
 
 
 def search(stack: Stack) -> Search:
-    state, frame, fwhm = Removal(stack), stack.frame(), stack.setting.fwhm
+    # Small steps share threads badly, but the work of a large stack must stay open to Ctrl-C.
+    pending = stack.frame if is_large(stack.frames.shape) else meanwhile(partial(stack.frame, 1))
+    state, frame, fwhm = Removal(stack), pending(), stack.setting.fwhm
     # With the angles reversed, the direct map holds only trails, which no point source fits.
     is_reversed = np.nanmax(state.opposite, initial=0) > 1.25 * np.nanmax(state.image, initial=0)
     if not is_reversed and (place := dominant(frame, state.open, fwhm)) is not None:

@@ -91,9 +91,10 @@ class Stack:
     def angles(self) -> Array:
         return self._per_bin(self.setting.angles)
 
-    def frame(self) -> Array:
+    def frame(self, threads: int | None = None) -> Array:
         """The processed frame. Channels are merged first, each weighing as its inverse noise."""
         rotation, collapse = self.setting.rotation, self.setting.collapse
+        rotation = replace(rotation, threads=threads or rotation.threads)
         found = along_sky(
             Cube(_merged(self.frames)), self.angles, DIRECT, rotation, collapse == "median"
         )

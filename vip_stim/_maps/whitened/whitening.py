@@ -6,7 +6,6 @@ import numpy as np
 from scipy import fft
 
 from ..._base.geometry import centred, radial_mean, separations
-from ..._base.parallel import spread
 from ..._base.progress import advancing
 from ..._base.types import Array
 from ..trajectories import LEAST_COVERAGE
@@ -176,7 +175,7 @@ class Whitening:
 
         shares = np.array([self._known[:, ring].mean(axis=(0, 1)) for ring in grid.rings])
         self._between_frames = self._inverses(
-            spread(gram, range(len(grid.rings))), shares, _FRAME_SHRINKAGE
+            list(map(gram, range(len(grid.rings)))), shares, _FRAME_SHRINKAGE
         )
 
     def _inverses(self, grams: Sequence[Array], shares: Array, shrinkage: float) -> Array:
@@ -251,9 +250,7 @@ class Whitening:
             self.series[:, :, j, : turned.shape[1]] = self._derotated(turned, (1, -1))
             return turned
 
-        for j, turned in enumerate(
-            (spread if self._to_sky is None else map)(turn, range(len(on_sky)))
-        ):
+        for j, turned in enumerate(map(turn, range(len(on_sky)))):
             if self._to_sky is None:
                 on_sky[j] = np.einsum("c,cmt->mt", self._worth[:, j], turned)
                 continue
@@ -280,7 +277,7 @@ class Whitening:
             power[1:] += squares[len(turned) :]
             return 2 * power, parts.T @ parts / (power.sum() + np.float32(1e-30))
 
-        powers, grams = zip(*spread(moments, on_sky), strict=True)
+        powers, grams = zip(*map(moments, on_sky), strict=True)
         weights = grid.blur(grid.radii, _BAND) * grid.counts * np.array([p.any() for p in powers])
         weights /= np.maximum(weights.sum(axis=1), 1e-9)[:, None]
         shapes = np.tensordot(weights.astype(np.float32), np.array(grams), 1)
@@ -290,7 +287,7 @@ class Whitening:
             waves = cos[: len(powers[j])], sin[: len(powers[j])]
             return float(powers[j] @ sum(np.einsum("mt,mt->m", w @ shapes[j], w) for w in waves))
 
-        found = np.array(spread(variance, range(len(powers))))
+        found = np.array(list(map(variance, range(len(powers)))))
         return np.sqrt(np.where(found > 0, found, np.inf)).astype(np.float32)
 
     def _unevenness(self) -> list[Array]:
