@@ -48,7 +48,8 @@ def test_the_default_ncomp_follows_the_distinct_angles(sim):
         return stim_detect(sim.cube, angles, 4, verbose=False).parameters["ncomp"]
 
     assert default(sim.angle_list) == 10
-    assert default(np.repeat([0, 30], 15)) == 1
+    assert default(80 * np.arctan(np.linspace(-9, 9, 30)) / np.pi) == 10  # near the zenith
+    assert default(np.repeat([0, 30], 15) + np.linspace(0, 0.1, 30)) == 1
     with pytest.warns(AngleWarning, match="only 2 distinct angles, ncomp=4"):
         detect(sim, angle_list=np.repeat([0, 30], 15))
     short = sim.cube[::5], sim.angle_list[::5]

@@ -10,6 +10,7 @@ from .._base.warnings import AngleWarning, warn
 from . import values
 
 _NO_ROTATION = 1e-4  # degrees: the round-off of float32 angles
+_MOST_ROLLS = 19
 
 
 def as_angles(angle_list: Any, n_frames: int, *, must_rotate: bool = False) -> Array:
@@ -93,9 +94,9 @@ def unwrapped(angles: Array) -> Array:
 
 
 def count_distinct(angles: Array) -> int:
-    """How many groups the angles fall into, each within a sixtieth of the whole rotation."""
+    """The number of rolls, if the frames share a few angles, and otherwise that of the frames."""
     ordered, count, start = np.sort(angles), 0, 0
     while start < len(ordered):
         count += 1
         start = int(np.searchsorted(ordered, ordered[start] + np.ptp(ordered) / 60, "right"))
-    return count
+    return count if count <= min(len(angles) / 2, _MOST_ROLLS) else len(angles)

@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+_LEAST_FAP = 1e-6
+
 
 def rule(fap: float | None) -> str:
     return "the paper's rule" if fap is None else f"false-alarm probability {fap:g}"
@@ -26,7 +28,12 @@ def detection(
     if method == "slimask":
         lines.append("For SLIMask, false-alarm probabilities are upper limits.")
     if count:
-        lines.append(_text(candidates, ".2f", separation_arcsec=".3f", value=".3g", fap=".1e"))
+        # Far beyond the tested range, the digits would claim more than is known.
+        chances = [
+            f"{p:.1e}" if not p < _LEAST_FAP else f"<{_LEAST_FAP:g}" for p in candidates["fap"]
+        ]
+        shown = candidates.assign(fap=chances)
+        lines.append(_text(shown, ".2f", separation_arcsec=".3f", value=".3g"))
     if extended := sum(candidates.get("extended", ())):
         lines.append(
             f"Extended, as a disk or a halo is and a planet is not: {extended} of {count}."
