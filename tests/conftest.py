@@ -9,6 +9,8 @@ from hypothesis import settings
 from vip_stim import residual_cube
 from vip_stim.datasets import load_betapic, load_kappa_and, simulate_adi
 
+# For pytest's workers and the notebooks' kernels, which would otherwise crowd each other.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=12, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -114,3 +114,11 @@ def test_fluxes_go_by_frame_or_by_channel(empty, channels, flux, axis):
         / inject_companions(*arguments, 1, 15).cube.max()
     ).max(axis=(2, 3))
     assert_allclose(ratio, np.broadcast_to(np.expand_dims(np.ravel(flux), 1 - axis), ratio.shape))
+
+
+def test_without_a_template_a_gaussian_of_fwhm_is_injected():
+    arguments = np.zeros((1, 41, 41)), None, [0], 10, 8
+    # Half of a Gaussian's light is within its FWHM.
+    assert inject_companions(*arguments, fwhm=6).cube.sum() == pytest.approx(20, rel=0.02)
+    with pytest.raises(TypeError, match="fwhm of a Gaussian"):
+        inject_companions(*arguments)

@@ -23,7 +23,7 @@ from .._frames.subtraction import (
 from .._inputs import limits, values
 from .._inputs.angles import as_angles
 from .._inputs.cubes import as_cube, as_frame, view
-from .._inputs.psfs import as_psf
+from .._inputs.psfs import as_psf, gaussian_psf
 from .._inputs.regions import as_fwhm
 from .._kernels.snr import snr_of
 from .memory import residual_cube_bytes
@@ -170,7 +170,7 @@ def inject_companions(
     cube : array, (time, y, x) or (channel, time, y, x)
         The observed frames.
     psf_template : array
-        The off-axis PSF at any scale: one image, or one a channel.
+        The off-axis PSF at any scale: one image, or one a channel. None is a Gaussian of `fwhm`.
     angle_list : array
         One angle a frame, in degrees.
     flevel : float or array
@@ -205,9 +205,13 @@ def inject_companions(
         del options["imlib"]
     frames = as_cube(cube, least=1)
     angles = as_angles(angle_list, frames.shape[1])
-    psf = as_psf(
-        psf_template, frames.shape[0], None if fwhm is None else as_fwhm(fwhm, frames.shape)
-    )
+    widths = None if fwhm is None else as_fwhm(fwhm, frames.shape)
+    if psf_template is not None:
+        psf = as_psf(psf_template, frames.shape[0], widths)
+    elif widths is not None:
+        psf = gaussian_psf(widths)
+    else:
+        raise TypeError("give a psf_template, or with None the fwhm of a Gaussian")
     flux = as_fluxes(flevel, "flevel", frames.shape)
     radii = values.finite(rad_dists, "rad_dists", "pix")
     thetas = values.finite(theta, "theta", "deg")
