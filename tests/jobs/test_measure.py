@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy.table import Table
-from helpers import assert_finds_only, detect, injected, vip
+from helpers import assert_finds_only, detect, injected, radii, vip
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, stats
 
-from vip_stim import StimWarning, measure_companions, read_result
+from vip_stim import AngleWarning, StimWarning, measure_companions, read_result
 from vip_stim._sources import measurement
 from vip_stim.datasets import simulate_adi
 
@@ -196,3 +196,31 @@ def test_the_result_is_drawn_written_and_read_back(sim, empty, tmp_path, channel
     assert_array_equal(back.cube, result.cube)
     assert (back.spectra is None) == (channels == 1)
     assert back._summary() == result._summary()
+
+
+def test_a_zeroed_core_stays_a_gap_after_the_removal(empty):
+    cube, places = injected(empty, (5000, 16, 90))
+    cube[:, radii(61) < 9] = 0
+    result = measure(empty, places, cube)
+    assert not result.cube[:, radii(61) < 9].any()
+    assert_finds_only(detect(empty, result.cube, method="whitened"))
+
+
+@pytest.mark.parametrize("offset", [3.2, 3.6])
+def test_a_start_most_of_a_fwhm_off_finds_the_source(empty, offset):
+    cube, places = injected(empty, (3000, 18, 90))
+    table = measure(empty, places[0] + np.array([offset, 0]), cube).companions
+    assert np.abs(pulls(table, places, [3000])).max() < 3
+
+
+def test_reversed_angles_are_noticed(sim):
+    with pytest.warns(AngleWarning, match="probably reversed"):
+        measure(replace(sim, angle_list=-sim.angle_list), [(30, 50)])
+
+
+@pytest.mark.parametrize("share", [0, 0.1])
+def test_a_blank_or_clouded_frame_is_named(sim, share):
+    cube = np.array(sim.cube)
+    cube[5] *= share
+    with pytest.warns(StimWarning, match=r"lost most of their light \(index 5\)"):
+        measure(sim, [(30, 50)], cube)

@@ -7,7 +7,7 @@ import pytest
 from helpers import METHODS, assert_finds_only, detect, injected, radii
 from numpy.testing import assert_allclose
 
-from vip_stim import AngleWarning, residual_cube, stim_detect
+from vip_stim import AngleWarning, CalibrationWarning, residual_cube, stim_detect
 from vip_stim.datasets import simulate_adi
 
 KAPPA_AND_B = (49.7, 177.9)  # 0.907″ at 50.5°
@@ -121,3 +121,17 @@ def test_a_star_between_pixels_gives_the_same_place(sim, method):
     result = detect(sim, moved, method=method, cxy=(33.5, 27.5), mask=radii(61) > 0)
     assert_finds_only(result, (30, 50), within=0.4)
     assert result.parameters["cxy"] == (33.5, 27.5)
+
+
+@pytest.mark.parametrize("flux", [3e3, 3e4])
+def test_a_field_star_in_the_frames_corner_is_named_and_gives_no_candidate(wide, flux):
+    cube, places = injected(wide, (flux, 35, 45), (700, 16, 200))
+    with pytest.warns(CalibrationWarning, match="frames' corners"):
+        assert_finds_only(whitened(wide, cube[:, 10:-10, 10:-10]), places[1] - 10)
+
+
+@pytest.mark.parametrize("seed", [5, 7])
+@pytest.mark.parametrize("second", [(16, 54.3, 3000), (20, 40, 1000)])
+def test_a_pair_one_fwhm_apart_is_two_rows(second, seed):
+    data = simulate_adi(24, 51, companions=[(16, 40, 3000), second], seed=seed)
+    assert_finds_only(whitened(data), *data.companions[["x", "y"]].to_numpy(), within=0.5)

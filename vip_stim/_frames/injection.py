@@ -1,5 +1,7 @@
 """Fake companions, placed as VIP's ``cube_inject_companions`` places them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,14 @@ def add_companion(
     if options.get("transmission") is not None:
         options["transmission"] = values.as_floats(options["transmission"], "transmission")
     cube += images.companion(cube.shape, psf, angles, flux, radius, theta=theta, **options)
+
+
+@contextmanager
+def keeping(cube: Array, constant: Array) -> Iterator[None]:
+    """Restore these (channel, y, x) pixels afterwards, or they would pass for noiseless data."""
+    kept = cube.swapaxes(0, 1)[:, constant]
+    yield
+    cube.swapaxes(0, 1)[:, constant] = kept
 
 
 def as_fluxes(fluxes: Any, name: str, shape: tuple[int, ...]) -> Array:

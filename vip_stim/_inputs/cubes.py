@@ -10,12 +10,14 @@ import numpy as np
 
 from .._base.progress import advancing
 from .._base.types import Array
+from .._base.warnings import StimWarning, warn
 from . import limits, values
 from .angles import require_rotation
 
 _CHUNK_PIXELS = 25_000  # a chunk and its transforms stay in the processor's cache
 _BLOCK_PIXELS = 250_000  # for passes that only read
 _LARGE_VALUES = 2**24
+_DIM = 0.3  # of the usual frame's relief
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Survey:
     low: Array  # (channel, y, x): the least value, NaN if there is none
     high: Array
     live_frames: Array  # (channel, time): the frame has a finite pixel
+    relief: Array  # (channel, time): the deviation over some of its pixels
 
     @cached_property
     def constant(self) -> Array:
@@ -114,11 +117,13 @@ class Cube:
         channels, frames, ny, nx = self.shape
         low = np.full((channels, ny, nx), np.nan, self.float_type)
         high, live = low.copy(), np.ones((channels, frames), bool)
+        relief, stride = np.zeros((channels, frames)), max(ny * nx // 1000, 1) | 1
         for channel, part, block in self._blocks():
+            relief[channel, part] = _relief(block.reshape(len(block), -1)[:, ::stride])
             np.fmin(low[channel], np.fmin.reduce(block), out=low[channel])
             np.fmax(high[channel], np.fmax.reduce(block), out=high[channel])
             live[channel, part] = ~np.isnan(block).all(axis=(1, 2))
-        return Survey(low, high, live)
+        return Survey(low, high, live, relief)
 
     @cached_property
     def mean(self) -> Array:
@@ -172,7 +177,30 @@ class _Channel(_View):
     @cached_property
     def survey(self) -> Survey:
         whole, one = self.source.survey, slice(self.index, self.index + 1)
-        return Survey(whole.low[one], whole.high[one], whole.live_frames[one])
+        return Survey(whole.low[one], whole.high[one], whole.live_frames[one], whole.relief[one])
+
+
+def _relief(samples: Array) -> Array:
+    """Each row's mean absolute deviation, or 0 if it has no value."""
+    known = ~np.isnan(samples)
+    count = np.where(known.any(axis=1), known.sum(axis=1), np.nan)[:, None]
+    shares = np.where(known, samples, 0) / count  # so that no sum overflows
+    return np.abs(shares - shares.sum(axis=1, keepdims=True) / count).sum(axis=1, where=known)
+
+
+def warn_of_dim_frames(cube: Cube) -> None:
+    """A blank or clouded frame has little noise, so it would weigh most where it holds least."""
+    dim = np.zeros(cube.shape[1], bool)
+    for relief, live in zip(cube.survey.relief, cube.survey.live_frames, strict=True):
+        if live.any():
+            dim |= live & (relief < _DIM * np.median(relief[live]))
+    if dim.any():
+        listed = ", ".join(map(str, np.flatnonzero(dim)[:8])) + ", …" * int(dim.sum() > 8)
+        warn(
+            f"{dim.sum()} frame(s) are blank or have lost most of their light (index {listed}), "
+            "which makes fluxes wrong and limits too deep; drop them, or set them to NaN",
+            StimWarning,
+        )
 
 
 def _read_channel(cube: Cube, channel: int, _: int, frames: slice) -> Array:

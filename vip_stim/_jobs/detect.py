@@ -214,6 +214,12 @@ def detect(
     candidates, side_lobes, judge = find_candidates(
         pair.direct, calibration, reduction, frame, whitened, plsc
     )
+    if judge is not None and judge.has_outsider:
+        warn(
+            "a bright source lies in the frames' corners, outside the field, and candidates near "
+            "it may be its rings; use frames that are wide enough to hold it",
+            CalibrationWarning,
+        )
     is_fooled = whitened is None and judge is not None and judge.whitening.sees_smooth_emission
     _warn_of_emission(candidates, method, is_fooled and not is_noisy)
     return DetectionResult(

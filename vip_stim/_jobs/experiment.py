@@ -9,7 +9,7 @@ import numpy as np
 from .._base.geometry import distances, field_radius, to_xy
 from .._base.types import Array
 from .._base.warnings import StimWarning, warn
-from .._frames.injection import add_companion, as_fluxes
+from .._frames.injection import add_companion, as_fluxes, keeping
 from .._inputs import values
 from .._maps.setting import Setting
 from .._significance.calibration import TooFewPeaksError, calibrate
@@ -101,9 +101,10 @@ class Experiment:
         """The pipeline of the cube with companions of these separations, thetas and levels."""
         observation, setting = self.pipeline.observation, self.pipeline.setting
         cube = observation.cube.load(observation.cube.float_type)
-        for radius, theta, level in companions:
-            flux = self.flux(radius, level) / observation.scale
-            add_companion(cube, setting.psf, setting.angles, flux, radius, theta)
+        with keeping(cube, observation.constant):
+            for radius, theta, level in companions:
+                flux = self.flux(radius, level) / observation.scale
+                add_companion(cube, setting.psf, setting.angles, flux, radius, theta)
         return self.pipeline.with_cube(cube)
 
     def warn_if_contrast(self, radius: float, level: float) -> None:

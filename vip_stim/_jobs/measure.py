@@ -12,7 +12,8 @@ from .._base.geometry import field_radius
 from .._base.parallel import threaded
 from .._base.progress import reporting
 from .._base.types import Array
-from .._base.warnings import StimWarning, warn
+from .._base.warnings import AngleWarning, StimWarning, warn
+from .._frames.injection import keeping
 from .._inputs import values
 from .._inputs.angles import count_distinct
 from .._inputs.cubes import as_cube
@@ -134,7 +135,7 @@ def measure_companions(
         The off-axis PSF. With None it is a Gaussian, and fluxes are only as good as that.
     candidates : table or array
         A table with ``x`` and ``y``, such as ``stim_detect(...).candidates``, or (x, y) pairs:
-        pixels of the detection map, within about half a FWHM.
+        pixels of the detection map, within a FWHM and better half of one.
     starphot, transmission : optional
         As in `roc_stim`. ``flevel`` is the flux in a one-FWHM aperture before the coronagraph,
         averaged over frames and channels.
@@ -210,6 +211,12 @@ def _tables(
     star = experiment.starphot.mean(axis=1) if experiment.in_contrast else None
     scale = experiment.pipeline.observation.scale
     companions, spectra = tables(found, places, scale, star, experiment.transmission, plsc)
+    if found.is_reversed:
+        warn(
+            "the opposite-angles map has a point source that the direct map lacks: the sign of "
+            "angle_list is probably reversed",
+            AngleWarning,
+        )
     for index, row in enumerate(companions.itertuples()):
         where = f"candidate {index}, at x={row.x:.1f}, y={row.y:.1f},"
         if row.status in _REASONS:
@@ -236,7 +243,8 @@ def _remove(cube: Array, found: Measurement, scale: float, star: complex) -> Non
     stack = found.whitening.stack
     turns = np.exp(-1j * np.deg2rad(stack.setting.angles))
     light = np.broadcast_to(stack.light, cube.shape[:2])
-    for source in found.sources.values():
-        psfs = stack.setting.psf if source.psf is None else source.psf
-        for frames, psf, flux in zip(cube, psfs, source.flux[:, None] * light, strict=True):
-            add_stamps(frames, psf, -scale * flux, star + source.place * turns)
+    with keeping(cube, np.fmin.reduce(cube, 1) == np.fmax.reduce(cube, 1)):
+        for source in found.sources.values():
+            psfs = stack.setting.psf if source.psf is None else source.psf
+            for frames, psf, flux in zip(cube, psfs, source.flux[:, None] * light, strict=True):
+                add_stamps(frames, psf, -scale * flux, star + source.place * turns)

@@ -13,7 +13,7 @@ from .._frames.algorithms import CUBE_OPTIONS, Algorithm
 from .._frames.observation import Observation
 from .._inputs import values
 from .._inputs.centring import as_cxy, recentred, recentred_mask, warn_if_off_centre
-from .._inputs.cubes import Cube, as_cube
+from .._inputs.cubes import Cube, as_cube, warn_of_dim_frames
 from .._inputs.spectra import warn_if_speckles_disagree
 from .._maps.methods import Choice
 from .._maps.reduction import Reduction
@@ -92,6 +92,7 @@ class Pipeline:
             n_brightest=options.n_brightest,
         )
         choices = options.checked_choices(observation.algorithm, setting.angles, frames.shape[0])
+        warn_of_dim_frames(frames)
         if cxy is None:
             warn_if_off_centre(observation.cube, setting.widths)
         if setting.scales is not None:

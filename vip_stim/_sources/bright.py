@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from .._base.geometry import centred, places, ring_medians, separations
+from .._base.geometry import centred, field_radius, places, ring_medians, separations
 from .._base.types import Array
 from .._maps.whitened.stack import Source, Stack
 from .fitting import solve
@@ -15,6 +15,7 @@ _DOMINANT = 15.0  # deviations of the processed frame
 _EXTENT = 7  # FWHM
 _RINGS_PER_FWHM = 3
 _STEPS = 4
+_SAMPLE = 24  # frames
 _SIGNIFICANT = 5.0  # times the power that the same fit finds in noise
 
 
@@ -23,6 +24,35 @@ def dominant(frame: Array, searched: Array, fwhm: float) -> complex | None:
     smooth = ndimage.gaussian_filter(np.nan_to_num(frame), fwhm / 4)
     bright = searched & (smooth > _DOMINANT * ring_medians(np.abs(smooth), searched) / 0.6745)
     return places(frame.shape)[bright][smooth[bright].argmax()] if bright.any() else None
+
+
+def without_outsider(stack: Stack) -> Stack | None:
+    """Remove a bright source that crosses only the frames' corners, but lights the rim."""
+    channels, count, ny, nx = stack.frames.shape
+    grid, half = places((ny, nx)), int(np.hypot(ny, nx) / 2) + 2
+    corners, side = np.abs(grid) > field_radius((ny, nx)) - 2, 2 * half + 1
+    sums = np.zeros((2, side * side))
+    for t in range(0, count, -(-count // _SAMPLE)):
+        on_sky = grid[corners] * np.exp(1j * np.deg2rad(stack.angles[t])) + half * (1 + 1j)
+        cells = (np.rint(on_sky.imag) * side + np.rint(on_sky.real)).astype(int)
+        values = stack.frames[channels // 2, t][corners]
+        for total, weights in zip(sums, (np.nan_to_num(values), np.isfinite(values)), strict=True):
+            total += np.bincount(cells, weights, side * side)
+    width = stack.setting.fwhm / 4
+    total, seen = ndimage.gaussian_filter(sums.reshape(2, side, side), (0, width, width))
+    if not (covered := seen > 0.5).any():
+        return None
+    sky = np.where(covered, total / np.sqrt(np.maximum(seen, 0.5)), 0)
+    place = complex(places(sky.shape).flat[sky.argmax()])
+    is_bright = sky.max() > _DOMINANT * np.median(np.abs(sky[covered])) / 0.6745
+    if not is_bright or abs(place) < field_radius((ny, nx)) - 1:
+        return None
+    source, explained = plain_fit(stack, place)
+    if explained < 0.5 or source.flux.sum() <= 0 or abs(source.place) < field_radius((ny, nx)) - 1:
+        return None
+    for is_round in (True, False):
+        source = with_own_wings(stack, [source], 0, is_round)
+    return replace(stack, frames=np.array([stack.without([source], c) for c in range(channels)]))
 
 
 def plain_fit(stack: Stack, place: complex) -> tuple[Source, float]:

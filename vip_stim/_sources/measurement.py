@@ -20,6 +20,7 @@ _MOST_ROUNDS = 20
 _TOLERANCE = 0.1  # deviations of the map
 _RESOLVED = 0.4  # FWHM: two fits that are closer share one source
 _TURNS = 360
+_BEYOND_NOISE = 5.5  # deviations
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Measurement:
     errors: dict[int, Array]
     whitening: Whitening  # learnt without them, and without any other source that was found
     others: list[Source]
+    is_reversed: bool
 
 
 def measure_sources(stack: Stack, places: Sequence[complex]) -> Measurement:
@@ -38,6 +40,8 @@ def measure_sources(stack: Stack, places: Sequence[complex]) -> Measurement:
     found, fwhm = search(stack), stack.setting.fwhm
     covered = np.isfinite(found.rest)
     statuses: list[str] = []
+    tops = [np.nanmax(image, initial=0) for image in (found.direct, found.opposite)]
+    is_reversed = bool(tops[1] > max(1.25 * tops[0], _BEYOND_NOISE))
     for index, place in enumerate(places):
         is_inside = fwhm / 2 <= abs(place) <= field_radius(covered.shape) - fwhm / 2
         kept = [p for p, status in zip(places[:index], statuses, strict=True) if status == MEASURED]
@@ -51,7 +55,7 @@ def measure_sources(stack: Stack, places: Sequence[complex]) -> Measurement:
         rows = [index for index, status in enumerate(statuses) if status == MEASURED]
         starts = _starts([places[row] for row in rows], found.sources, stack)
         if not rows:
-            return Measurement(statuses, {}, {}, found.whitening, found.sources)
+            return Measurement(statuses, {}, {}, found.whitening, found.sources, is_reversed)
         fit, whitening, is_steady = _settle(stack, starts)
         where = np.array([source.place for source in fit.sources[: len(rows)]])
         moved = np.abs(where - [places[row] for row in rows]) / fwhm
@@ -68,23 +72,24 @@ def measure_sources(stack: Stack, places: Sequence[complex]) -> Measurement:
         dict(zip(rows, fit.sources, strict=False)),
         dict(zip(rows, errors, strict=False)),
     )
-    return Measurement(statuses, sources, draws, whitening, fit.sources[len(rows) :])
+    return Measurement(statuses, sources, draws, whitening, fit.sources[len(rows) :], is_reversed)
 
 
 def _starts(places: Sequence[complex], found: Sequence[Source], stack: Stack) -> list[Source]:
     """A source for each place, and then the others in the cube, which would disturb them."""
     starts, others = [Source(place, np.zeros(len(stack.frames))) for place in places], []
-    for source in (source._replace(psf=None) for source in found):
-        near = np.flatnonzero(
-            np.abs(np.array(places) - source.place) < SAME_SOURCE * stack.setting.fwhm
-        )
-        if len(near) == 1 and not starts[near[0]].flux.any():
-            starts[near[0]] = source
-        elif len(near) <= 1:
-            others.append(source)
+    distances = [np.abs(np.array(places) - source.place) / stack.setting.fwhm for source in found]
+    for number in np.argsort([away.min(initial=np.inf) for away in distances]).tolist():
+        source, away = found[number]._replace(psf=None), distances[number]
+        free = [i for i in np.argsort(away).tolist() if away[i] < 1 and not starts[i].flux.any()]
+        shared = [i for i in free if away[i] < SAME_SOURCE]
+        if len(shared) > 1:
+            for index in shared:
+                starts[index] = Source(places[index], source.flux / len(shared))
+        elif free:
+            starts[free[0]] = source
         else:
-            for index in near.tolist():
-                starts[index] = Source(places[index], starts[index].flux + source.flux / len(near))
+            others.append(source)
     return starts + others
 
 

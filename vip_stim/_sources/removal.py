@@ -16,6 +16,7 @@ from .fitting import Fit, Gauge, refine
 from .shape import is_on_a_ridge
 
 _REMOVAL_FAP = 0.03
+_RESOLVED = 0.7  # FWHM
 _MOST_SOURCES = 30
 _SAMPLES = 20  # independent ones behind the noise at a source, at the least
 _DOUBTFUL = 5.5, 7.5  # deviations: noise reaches the first in 1 of 5,000 maps of 100 px
@@ -75,10 +76,13 @@ class Removal:
         cores = [self.image[self._near([source.place], self.fwhm)] for source in self.sources]
         peaks = np.array([np.nanmax(core, initial=0) for core in cores])
         is_spoiled = (self.spoilage > _SPOILED) | (peaks * self.spoilage > self.least)
+        may_be_two = is_spoiled & (self.mended == 0)
         if self.stack.setting.is_gaussian:  # which no telescope's PSF is
             is_spoiled |= (_MISMATCH * self.heights > _SPOILED) & (self.mended == 0)
         due = np.flatnonzero((is_spoiled & (self.mended < 4)) | (is_bright & (self.mended == 0)))
         for index in due[:1].tolist():
+            if may_be_two[index] and self._split(index):
+                continue
             if is_spoiled[index]:
                 is_round = self.mended[index] < 2
                 self.sources[index] = with_own_wings(self.stack, self.sources, index, is_round)
@@ -109,7 +113,7 @@ class Removal:
             / np.maximum(away, 1) ** 3
         )
         is_lobe = (flux[:, None] < reach * flux).any(axis=1) & (flux > 0)
-        is_repeat = ((away < 0.7) & (flux[:, None] < flux)).any(axis=1)
+        is_repeat = ((away < _RESOLVED) & (flux[:, None] < flux)).any(axis=1)
         kept = (fit.heights > 0.7 * self.least) & ~is_lobe & ~is_repeat
         self.lobes += list(where[is_lobe])
         self.open &= ~self._near([starts[i].place for i in np.flatnonzero(~kept)], self.fwhm / 2)
@@ -138,6 +142,27 @@ class Removal:
             value = min(max(first, np.sqrt(_SAMPLES * np.log1p(height**2 / _SAMPLES))), height)
             direct += core * np.interp(value, _DOUBTFUL, (value / height, 1))
         return direct
+
+    def _split(self, index: int) -> bool:
+        """Take a source for a close pair, if two fit where one does not."""
+        source, noise = self.sources[index], self.whitening.maps()[0]
+        around = np.where(self._near([source.place], 1.5 * self.fwhm), np.nan_to_num(noise), 0)
+        side = np.exp(1j * np.angle(self.places.flat[around.argmax()] - source.place))
+        halves = [Source(source.place + k * side * self.fwhm, source.flux / 2) for k in (-0.2, 0.7)]
+        trial = Removal(self.stack, self.sources[:index] + self.sources[index + 1 :] + halves)
+        for _ in range(3):
+            trial.refit()
+            first, second = trial.sources[-2:]
+            if abs(first.place - second.place) < _RESOLVED * self.fwhm:
+                return False
+        fainter, brighter = np.sort(trial.heights[-2:])
+        if trial.spoilage[-2:].max() > _SPOILED or fainter < max(_DOUBTFUL[1], brighter / 4):
+            return False
+        self.first_values = np.append(np.delete(self.first_values, index), trial.heights[-2:])
+        self.mended = np.append(np.delete(self.mended, index), [0, 0])
+        self.sources, self.heights = trial.sources, trial.heights
+        self._whiten()
+        return True
 
     def _whiten(self) -> None:
         self.whitening = Whitening(self.stack, self.sources)

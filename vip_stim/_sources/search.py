@@ -11,13 +11,14 @@ from .._base.types import Array
 from .._inputs.cubes import is_large
 from .._maps.whitened.stack import Source, Stack
 from .._maps.whitened.whitening import Whitening
-from .bright import dominant, plain_fit
+from .bright import dominant, plain_fit, without_outsider
 from .fitting import Gauge
 from .removal import Removal
 from .shape import is_on_a_ridge, value_at
 
 SAME_SOURCE = 0.75  # FWHM
 _SEEN = 3.0  # deviations
+_MOST_OUTSIDERS = 3
 _MOST_ROUNDS = 16
 
 
@@ -32,6 +33,7 @@ class Search:
     lobes: list[complex]  # peaks that a source's imperfect removal could have left
     rest: Array  # the direct map without the sources
     whitening: Whitening
+    has_outsider: bool  # a bright source beyond the rim was removed
 
     def fitted(self, place: complex) -> complex | None:
         """The place of the source that was fitted at about this one, if any was."""
@@ -71,6 +73,11 @@ def search(stack: Stack) -> Search:
     # Small steps share threads badly, but the work of a large stack must stay open to Ctrl-C.
     pending = stack.frame if is_large(stack.frames.shape) else meanwhile(partial(stack.frame, 1))
     state, frame, fwhm = Removal(stack), pending(), stack.setting.fwhm
+    given = stack
+    for _ in range(_MOST_OUTSIDERS if np.nanmax(state.image, initial=0) > state.least else 0):
+        if (cleaner := without_outsider(stack)) is None:
+            break
+        stack, state = cleaner, Removal(cleaner)
     # With the angles reversed, the direct map holds only trails, which no point source fits.
     is_reversed = np.nanmax(state.opposite, initial=0) > 1.25 * np.nanmax(state.image, initial=0)
     if not is_reversed and (place := dominant(frame, state.open, fwhm)) is not None:
@@ -100,4 +107,5 @@ def search(stack: Stack) -> Search:
         state.lobes,
         state.image,
         state.whitening,
+        stack is not given,
     )

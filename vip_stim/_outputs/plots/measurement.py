@@ -36,7 +36,7 @@ def draw(
         name = "contrast" if "contrast" in shown else "flevel"
         value, error = getattr(row, name), getattr(row, f"{name}_error")
         part.suptitle(
-            f"{row.Index}: x = {row.x:.2f}, y = {row.y:.2f}, {name} = {value:.3g} ± {error:.2g}"
+            f"Row {row.Index}: x = {row.x:.2f}, y = {row.y:.2f}, {name} = {value:.3g} ± {error:.2g}"
             + ("" if row.status == "measured" else f" ({row.status})")
         )
         for pair, images, title, unit in (
