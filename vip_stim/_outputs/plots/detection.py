@@ -113,7 +113,11 @@ def _profile(
     for number, place in enumerate(found[["separation", "value"]].to_numpy()[:_MOST_LABELS], 1):
         axes.annotate(str(number), place, xytext=(8, -3), textcoords="offset points", color=ALERT)
     if images.direct[region].max() > 2 * _RANGE * threshold > 0:
-        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(threshold)))
+        knee = 10 ** np.ceil(np.log10(threshold))
+        axes.set_yscale("symlog", linthresh=knee)
+        ticks = knee * np.array([0, 0.5, 1, 3, 10, 30, 100, 1e3, 1e4])
+        axes.set_yticks(ticks[ticks < images.direct[region].max()])
+        axes.yaxis.set_major_formatter("{x:g}")
     axes.set_ylabel(name)
     axes.set_xlim(left=0)
     axes.margins(y=0.08)
