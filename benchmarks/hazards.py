@@ -100,7 +100,7 @@ def shape_rows(seeds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=20)
+    parser.add_argument("--trials", type=int, default=12)
     parser.add_argument("--first-seed", type=int, default=10_000)
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.trials)

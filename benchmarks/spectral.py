@@ -84,6 +84,8 @@ def depth_rows(seeds):
         ("whitened, without", whitened(wavelengths=None), EIGHT, FLUX),
         ("STIM behind single-pass mSDI", behind_msdi("stim"), EIGHT, FLUX),
         ("S/N behind double-pass mSDI", double_pass, EIGHT, FLUX),
+        ("Twice as bright: whitened, with wavelengths", whitened(), EIGHT, 2 * FLUX),
+        ("STIM behind single-pass mSDI", behind_msdi("stim"), EIGHT, 2 * FLUX),
         ("2 close channels: with wavelengths", whitened(), IRDIS, 3 * FLUX),
         ("without", whitened(wavelengths=None), IRDIS, 3 * FLUX),
         ("Methane planet: its spectrum", whitened(spectrum=METHANE), EIGHT, FLUX * METHANE),

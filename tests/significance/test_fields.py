@@ -3,8 +3,14 @@ import pytest
 from helpers import BETA_PIC_B, assert_finds_only, detect, radii
 from scipy import ndimage, stats
 
+from vip_stim._jobs.options import Options
+from vip_stim._jobs.pipeline import Pipeline
+from vip_stim._maps.methods import method_named
+from vip_stim._maps.whitened.stack import Stack
 from vip_stim._maps.whitened.whitening import emphasis
 from vip_stim._significance.fields import GaussianTail, StimTail
+from vip_stim._sources.removal import Removal
+from vip_stim.datasets import simulate_adi
 
 
 def smooth_noise(rng, count, width):
@@ -41,3 +47,16 @@ def test_plain_stim_behind_a_median_finds_beta_pic_b_on_any_crop(betapic, planet
     )
     assert_finds_only(found, np.subtract(BETA_PIC_B, crop.start))
     assert_finds_only(empty)
+
+
+def test_removing_a_noise_peak_and_putting_it_back_does_not_raise_it():
+    """It stands higher over the noise that is learnt without it, which would void fap."""
+    data = simulate_adi(20, 51, seed=0)
+    pipeline = Pipeline.of(data.cube, data.angle_list, 4, None, Options(method_named("whitened")))
+    removal = Removal(Stack.of(pipeline.reduce(), (1, 2, 4, 8)))
+    first = np.where(removal.open, removal.image, 0)
+    removal.least = 0
+    removal.advance([removal.places.flat[first.argmax()]])
+    removal.refit()
+    assert removal.heights[0] > 1.1 * first.max()
+    assert removal.restored().flat[first.argmax()] == pytest.approx(first.max(), rel=0.03)

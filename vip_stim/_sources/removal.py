@@ -18,7 +18,7 @@ from .shape import is_on_a_ridge
 _REMOVAL_FAP = 0.03
 _RESOLVED = 0.7  # FWHM
 _MOST_SOURCES = 30
-_SAMPLES = 20  # independent ones behind the noise at a source, at the least
+_MOST_RISE = 3.0  # times: what a noise peak near the star can gain by being left out
 _DOUBTFUL = 5.5, 7.5  # deviations: noise reaches the first in 1 of 5,000 maps of 100 px
 _FLICKERING = 5.0  # deviations in one frame: a source whose changes of flux would show
 _MISMATCH = 0.1  # the most that a wrong template leaves, as a share of the source
@@ -66,7 +66,8 @@ class Removal:
 
     def start_from(self, source: Source) -> None:
         self.sources = [source]
-        self.heights, self.first_values, self.mended = np.zeros((3, 1))
+        self.heights, self.mended = np.zeros((2, 1))
+        self.first_values = self._values([source.place])
         self._whiten()
         self.advance([])
 
@@ -101,9 +102,7 @@ class Removal:
     def advance(self, new: Sequence[complex]) -> None:
         """Fit these places with the known sources, keep what is a source, and whiten again."""
         starts = self.sources + [Source(place, np.zeros(len(self.stack.frames))) for place in new]
-        values = [
-            np.nanmax(self.image[self._near([p], self.fwhm / 2 + 0.5)], initial=0) for p in new
-        ]
+        values = self._values(new)
         fit = refine(self.whitening, starts)
         where = np.array([source.place for source in fit.sources])
         flux = np.array([source.flux.sum() for source in fit.sources])
@@ -130,17 +129,18 @@ class Removal:
         """The map with each source's core put back.
 
         Its height over the noise without it overstates a doubtful source: a noise peak too would
-        rise if it were left out. So that keeps the value it was found with, or Student's
-        equivalent if that is more, and only one that is beyond doubt gets its whole height.
+        rise if it were left out. So that keeps the value it was found with, unless it rose by
+        more than noise can, and only one that is beyond doubt gets its whole height.
         """
         direct = self.image.copy()
         for source, first in zip(self.sources, self.first_values, strict=True):
             series = self.whitening.respond([source.place], source.psf)[:, 0]
             (alone,) = self.whitening.maps(series * source.flux[:, None, None])
-            core = np.maximum(alone, 0) * self._near([source.place], self.fwhm)
-            height = np.nanmax(core, initial=1e-9)
-            value = min(max(first, np.sqrt(_SAMPLES * np.log1p(height**2 / _SAMPLES))), height)
-            direct += core * np.interp(value, _DOUBTFUL, (value / height, 1))
+            core = np.fmax(alone, 0) * self._near([source.place], self.fwhm)
+            height = core.max(initial=1e-9)
+            value = max(first, height / _MOST_RISE)
+            left = np.nan_to_num(self.image.flat[core.argmax()])
+            direct += core * np.interp(value, _DOUBTFUL, (min((value - left) / height, 1), 1))
         return direct
 
     def _split(self, index: int) -> bool:
@@ -163,6 +163,10 @@ class Removal:
         self.sources, self.heights = trial.sources, trial.heights
         self._whiten()
         return True
+
+    def _values(self, centres: Sequence[complex]) -> Array:
+        near = (self._near([centre], self.fwhm / 2 + 0.5) for centre in centres)
+        return np.array([np.nanmax(self.image[pixels], initial=0) for pixels in near])
 
     def _whiten(self) -> None:
         self.whitening = Whitening(self.stack, self.sources)
