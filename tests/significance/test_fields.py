@@ -3,6 +3,7 @@ import pytest
 from helpers import BETA_PIC_B, assert_finds_only, detect, radii
 from scipy import ndimage, stats
 
+from vip_stim import stim_threshold
 from vip_stim._jobs.options import Options
 from vip_stim._jobs.pipeline import Pipeline
 from vip_stim._maps.methods import method_named
@@ -60,3 +61,14 @@ def test_removing_a_noise_peak_and_putting_it_back_does_not_raise_it():
     removal.refit()
     assert removal.heights[0] > 1.1 * first.max()
     assert removal.restored().flat[first.argmax()] == pytest.approx(first.max(), rel=0.03)
+
+
+def test_skewed_noise_passes_plain_stim_near_the_nominal_rate(rng):
+    """A mean over a deviation of such samples has a far lighter upper tail than Student's."""
+    angles, chances = np.linspace(0, 80, 20), []
+    for _ in range(150):
+        cube = ndimage.gaussian_filter(rng.normal(size=(20, 61, 61)), (0, 1.5, 1.5))
+        cube = np.exp(0.25 * cube / cube.std())
+        found = stim_threshold(cube - cube.mean(), angles, fap=0.3, fwhm=4, full_output=True)
+        chances.append(found.detection_map[found.region].max() > found.threshold)
+    assert 0.3 / 2 < np.mean(chances) < 0.3 * 2  # Student's law alone gives 0.03

@@ -54,7 +54,9 @@ class MapPair:
         above = method.ceiling and method.ceiling(reduction, choice.ncomps)
         channels, count = reduction.observation.cube.shape[:2]
         ceiling = cls(above[0], above[1], shape) if above else None
+        # An algorithm that feeds the direct frame back does not leave Student's law.
         is_plain = method == METHODS["stim"] and channels == 1
+        is_plain &= not reduction.observation.algorithm.reads_the_sign
         return cls(direct, opposite, shape, ceiling, count if is_plain else None)
 
     @classmethod

@@ -6,7 +6,7 @@ Those come from every pixel of a map, so these tails are far steadier than one f
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from .._base.geometry import radial_mean, separations
 from .._base.types import Array
@@ -17,6 +17,7 @@ _FREEDOM = 300  # a whitened map's variances are estimates, so its tail is Stude
 _RING_WIDTH = 3.0  # FWHM
 # Slow speckles cost a trajectory's mean more of its samples than they cost its deviation.
 _DEVIATION_SHARE = 0.7
+_COUNTED = 2.5  # deviations: a map has enough islands above this height to count them
 
 
 @dataclass(frozen=True)
@@ -34,19 +35,19 @@ class _Lattice:
         pairs = (noise[1:], noise[:-1]), (noise[:, 1:], noise[:, :-1])
         steps, sums = (sum(np.nansum((a + sign * b) ** 2) for a, b in pairs) for sign in (-1, 1))
         exposed = 4 - padded[2:, 1:-1] - padded[:-2, 1:-1] - padded[1:-1, 2:] - padded[1:-1, :-2]
-        rings = _rings(region)
+        rings = _rings(region.shape)[region]
         roughness = float(np.sqrt(steps / (sums or 1)))
         return cls(np.bincount(rings), np.bincount(rings, exposed[region]), roughness)
 
-    def fap(self, heights: Array) -> float:
-        """From the expected number of islands above a Gaussian height for each ring."""
+    def islands(self, heights: Array | float) -> float:
+        """The expected number of islands above a Gaussian height for each ring."""
         heights = np.clip(heights, 1, 37)  # peaks are islands only if they are high
         above = special.ndtr(-heights)
         # The chance that the next pixel along a row or a column is below, if this one is above.
         last = 2 * special.owens_t(heights, self.roughness) / above
         whole = self.pixels / max(self.pixels.sum(), 1)
-        islands = above @ (self.pixels * last**2 + self.edges / 2 * last * (1 - last) + whole)
-        return float(-np.expm1(-islands))
+        per_ring = self.pixels * last**2 + self.edges / 2 * last * (1 - last) + whole
+        return float(np.sum(above * per_ring))
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,8 @@ class GaussianTail(Tail):
 
     def fap(self, height: float) -> float:
         squares = (max(height, 0) / self.deviations) ** 2
-        return self.lattice.fap(np.sqrt(_FREEDOM * np.log1p(squares / _FREEDOM)))
+        heights = np.sqrt(_FREEDOM * np.log1p(squares / _FREEDOM))
+        return float(-np.expm1(-self.lattice.islands(heights)))
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,7 @@ class StimTail(Tail):
     lattice: _Lattice
     scales: Array
     freedoms: Array
+    rate: float  # the islands that the noise has, over those that this law predicts
 
     @classmethod
     def of(
@@ -86,17 +89,24 @@ class StimTail(Tail):
             return None
         by_pixel = np.maximum(1 / np.where(share > 0, share, np.nan) - 1, 1)
         lattice = _Lattice.of(np.sqrt(by_pixel) * noise / knee, region)
-        totals = np.bincount(_rings(region), by_pixel[region])
+        rings = _rings(region.shape)
+        totals = np.bincount(rings[region], by_pixel[region])
         of_mean = np.maximum(totals / np.maximum(lattice.pixels, 1), 1)
         freedoms = (n_frames - 1) * np.minimum(of_mean / (n_frames - 1), 1) ** _DEVIATION_SHARE
         # The second factor keeps the measured variance under the other degrees of freedom.
         scales = np.sqrt(of_mean * (1 - 2 / (of_mean + 3)) / (1 - 2 / (freedoms + 3)))
-        return cls(lattice, scales / knee, freedoms)
+        # Skewed samples, as static speckles and spikes give, make fewer islands than the law does.
+        seen = np.isfinite(noise) & np.isin(rings, rings[region])
+        shores = special.stdtrit(freedoms, special.ndtr(_COUNTED)) / scales * knee
+        _, count = ndimage.label(seen & (noise > shores[np.where(seen, rings, 0)]))
+        expected = _Lattice.of(np.sqrt(by_pixel) * noise / knee, seen).islands(_COUNTED)
+        return cls(lattice, scales / knee, freedoms, (count + 1) / (expected + 1))
 
     def fap(self, height: float) -> float:
         chance = special.stdtr(self.freedoms, -height * self.scales)
-        return self.lattice.fap(-special.ndtri(np.maximum(chance, 1e-300)))
+        heights = -special.ndtri(np.maximum(chance, 1e-300))
+        return float(-np.expm1(-self.rate * self.lattice.islands(heights)))
 
 
-def _rings(region: Array) -> Array:
-    return np.rint(separations(region.shape)[region]).astype(int)
+def _rings(shape: tuple[int, ...]) -> Array:
+    return np.rint(separations(shape)).astype(int)
