@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from helpers import METHODS, detect, injected
+from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from vip_stim import CalibrationWarning
@@ -99,3 +100,15 @@ def test_the_short_real_sequence_draws_no_warning_of_these(kappa_and, method):
         warnings.simplefilter("error")
         result = detect(kappa_and, method=method, ncomp=None, mask=25)
     assert not result.candidates["extended"].any()
+
+
+@pytest.mark.filterwarnings("ignore::vip_stim.CalibrationWarning")
+@pytest.mark.parametrize("turn", np.radians([20, 45, 125, 135]))
+def test_an_overwhelming_halo_makes_no_point_source_and_hides_none(wide, rng, turn):
+    def halo(sky):
+        sky = sky * np.exp(-1j * turn)
+        return 2e4 * rng.uniform(0.5, 1.5) * np.exp(-(sky.real**2) / 650 - sky.imag**2 / 100)
+
+    cube, (place,) = injected(wide, (3000, 24, np.degrees(turn) + 90), cube=on_the_sky(wide, halo))
+    points = detect(wide, cube, method="whitened").candidates.query("not extended")
+    assert_allclose(points[["x", "y"]], [place.astype(float)], atol=wide.fwhm / 2)

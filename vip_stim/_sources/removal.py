@@ -31,7 +31,8 @@ class Removal:
         self.stack, self.fwhm = stack, stack.setting.fwhm
         self.sources = list(sources)
         self.lobes: list[complex] = []
-        self.heights, self.first_values, self.mended = np.zeros((3, len(sources)))
+        self.heights, self.mended = np.zeros((2, len(sources)))
+        self.first_values = np.full(len(sources), np.inf)  # a source that is given is not in doubt
         self._whiten()
         self.places = places(self.image.shape)
         self.open = np.isfinite(self.image) & (separations(self.image.shape) >= self.fwhm)
@@ -74,9 +75,9 @@ class Removal:
     def mend(self) -> bool:
         """Steady a bright source. If it leaves a pattern, give it its own profile, then image."""
         is_bright = self.heights > _FLICKERING * np.sqrt(self.stack.frames.shape[1])
-        cores = [self.image[self._near([source.place], self.fwhm)] for source in self.sources]
-        peaks = np.array([np.nanmax(core, initial=0) for core in cores])
-        is_spoiled = (self.spoilage > _SPOILED) | (peaks * self.spoilage > self.least)
+        # What lies beside a doubtful source is not of its making, but a disk's or the noise's.
+        is_sure = np.maximum(self.first_values, self.heights / _MOST_RISE) > _DOUBTFUL[1]
+        is_spoiled = is_sure & self._leave_a_pattern(self.fwhm)
         may_be_two = is_spoiled & (self.mended == 0)
         if self.stack.setting.is_gaussian:  # which no telescope's PSF is
             is_spoiled |= (_MISMATCH * self.heights > _SPOILED) & (self.mended == 0)
@@ -156,13 +157,20 @@ class Removal:
             if abs(first.place - second.place) < _RESOLVED * self.fwhm:
                 return False
         fainter, brighter = np.sort(trial.heights[-2:])
-        if trial.spoilage[-2:].max() > _SPOILED or fainter < max(_DOUBTFUL[1], brighter / 4):
+        is_clean = not trial._leave_a_pattern(1.5 * self.fwhm)[-2:].any()
+        if not is_clean or fainter < max(_DOUBTFUL[1], brighter / 4):
             return False
         self.first_values = np.append(np.delete(self.first_values, index), trial.heights[-2:])
         self.mended = np.append(np.delete(self.mended, index), [0, 0])
         self.sources, self.heights = trial.sources, trial.heights
         self._whiten()
         return True
+
+    def _leave_a_pattern(self, radius: float) -> Array:
+        """For each source, whether its removal leaves rings, or a peak within `radius`."""
+        cores = [self.image[self._near([source.place], radius)] for source in self.sources]
+        peaks = np.array([np.nanmax(core, initial=0) for core in cores])
+        return (self.spoilage > _SPOILED) | (peaks * self.spoilage > self.least)
 
     def _values(self, centres: Sequence[complex]) -> Array:
         near = (self._near([centre], self.fwhm / 2 + 0.5) for centre in centres)

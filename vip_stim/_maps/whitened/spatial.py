@@ -15,6 +15,7 @@ _PRIOR_FRAMES = 60  # what a ring's median variance is worth beside a pixel's ow
 _BAND = 1.25  # cycles a FWHM: no telescope passes more
 _LOWEST = 0.15  # below which a point source has little power, and a halo much
 _SKY_BAND = 0.5  # where smooth emission is looked for
+_SKY_STEP = 1 / (3 * _SKY_BAND)  # FWHM
 _SKY_ALLOWED = 1.2  # times the power that noise adds up to along the sky
 _FLOOR = 1e-4  # of the highest power
 _CHUNK_PIXELS = 400_000
@@ -51,8 +52,12 @@ class SpatialFilter:
         spectrum = self._profile(power, fy, fx)
         # Resampled frames have frequencies with no noise, where only the template's would pass.
         floor = _FLOOR * spectrum.max() + 1e-30
-        excess = self._sky_excess(series, angles, spectrum + floor, size)
-        self._spectrum, self.sky_excess = spectrum * excess + floor, float(np.sqrt(excess.max()))
+        sky, opposite = self._smooth_skies(series, angles, size)
+        excess = self._sky_excess(sky, spectrum + floor)
+        self._spectrum = spectrum * excess + floor
+        # A halo that outweighs the noise at every frequency shows only against the opposite angles.
+        unlike = np.sum(sky**2) / (np.sum(opposite**2) or np.inf)
+        self.sky_excess = float(max(np.sqrt(excess.max()), unlike))
         gain, sampler = self._gain(fy, fx), grid.sampler(scale)
         self.samples = np.empty((sampler.shape[0], count), np.float32)
 
@@ -102,12 +107,9 @@ class SpatialFilter:
         gain *= -np.expm1(-((frequency * self._fwhm / _LOWEST) ** 4))
         return (gain * self._spectrum.min()).astype(np.float32)
 
-    def _sky_excess(self, series: Array, angles: Array, spectrum: Array, size: list[int]) -> Array:
-        """How much to distrust each low frequency for emission that turns with the sky.
-
-        A wind-driven halo or a disk is faint in one frame, but adds up as a planet does.
-        """
-        step, waves = self._fwhm / (3 * _SKY_BAND), []
+    def _smooth_skies(self, series: Array, angles: Array, size: list[int]) -> list[Array]:
+        """The frames' low frequencies on a coarse grid, added under each sign of the angles."""
+        step, waves = _SKY_STEP * self._fwhm, []
         half = min(self.weights.shape) // 2 // step
         for n, padded, kept in zip(self.weights.shape, size, series.shape[1:], strict=True):
             modes = np.arange(min(int(2 * padded * _SKY_BAND / self._fwhm) + 1, kept))
@@ -115,8 +117,15 @@ class SpatialFilter:
             waves.append(np.cos(np.pi * pixels[:, None] * modes / padded).astype(np.float32))
             waves[-1][:, 0] *= np.sqrt(0.5)
         coarse = waves[0] @ series[:, : waves[0].shape[1], : waves[1].shape[1]] @ waves[1].T
-        sky = derotate_frames(coarse, angles, (1,))[0].sum(axis=0) * field(coarse.shape)
-        frequency = np.arange(len(sky)) / (2 * len(sky) * step)
+        turned = derotate_frames(coarse, angles, (1, -1))
+        return [frames.sum(axis=0) * field(coarse.shape) for frames in turned]
+
+    def _sky_excess(self, sky: Array, spectrum: Array) -> Array:
+        """How much to distrust each low frequency for emission that turns with the sky.
+
+        A wind-driven halo or a disk is faint in one frame, but adds up as a planet does.
+        """
+        frequency = np.arange(len(sky)) / (2 * len(sky) * _SKY_STEP * self._fwhm)
         found = self._profile(fft.dctn(sky) ** 2, frequency, frequency)
         last = max(min(int(0.9 * _SKY_BAND / self._fwhm / self._bin), len(found), len(spectrum)), 1)
         ratio, excess = found[:last] / spectrum[:last], np.ones(len(spectrum))
