@@ -181,19 +181,19 @@ class _Channel(_View):
 
 
 def _relief(samples: Array) -> Array:
-    """Each row's mean absolute deviation, or 0 if it has no value."""
+    """Each row's mean absolute deviation, or NaN if it is nearly all gaps."""
     known = ~np.isnan(samples)
-    count = np.where(known.any(axis=1), known.sum(axis=1), np.nan)[:, None]
+    count = np.where(known.mean(axis=1) > 0.1, known.sum(axis=1), np.nan)[:, None]
     shares = np.where(known, samples, 0) / count  # so that no sum overflows
-    return np.abs(shares - shares.sum(axis=1, keepdims=True) / count).sum(axis=1, where=known)
+    return (np.abs(shares - shares.sum(axis=1, keepdims=True) / count) * known).sum(axis=1)
 
 
 def warn_of_dim_frames(cube: Cube) -> None:
     """A blank or clouded frame has little noise, so it would weigh most where it holds least."""
     dim = np.zeros(cube.shape[1], bool)
-    for relief, live in zip(cube.survey.relief, cube.survey.live_frames, strict=True):
-        if live.any():
-            dim |= live & (relief < _DIM * np.median(relief[live]))
+    for relief in cube.survey.relief:
+        if not np.isnan(relief).all():
+            dim |= relief < _DIM * np.nanmedian(relief)
     if dim.any():
         listed = ", ".join(map(str, np.flatnonzero(dim)[:8])) + ", …" * int(dim.sum() > 8)
         warn(

@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage
 
 from .._base.geometry import centred, field_radius, places, ring_medians, separations
 from .._base.types import Array
-from .._maps.whitened.stack import Source, Stack
+from .._maps.whitened.stack import Box, Source, Stack
 from .fitting import solve
 
 _DOMINANT = 15.0  # deviations of the processed frame
 _EXTENT = 7  # FWHM
 _RINGS_PER_FWHM = 3
 _STEPS = 4
+_DESIGN_VALUES, _MOST_STRIPS = 4_000_000, 4  # a larger fit is made in strips, to save memory
 _SAMPLE = 24  # frames
 _SIGNIFICANT = 5.0  # times the power that the same fit finds in noise
 
@@ -129,8 +131,8 @@ class _Left:
         self._values = frames[:, *box]
         self._weights = known[:, *box] / np.where(variance > 0, variance, np.inf)
 
-    def seen(self, template: Array, fluxes: Array | float = 1.0) -> Array:
-        track = self._stack.track(self._place, self._channel, self.box, template)
+    def seen(self, template: Array, fluxes: Array | float = 1.0, box: Box | None = None) -> Array:
+        track = self._stack.track(self._place, self._channel, box or self.box, template)
         return np.tensordot(self._mixing * fluxes, track, 1)
 
     def flicker(self, psf: Array) -> tuple[Array, float]:
@@ -146,11 +148,19 @@ class _Left:
     def rings(self, radius: Array) -> Array:
         centres = np.arange(_RINGS_PER_FWHM * _EXTENT - 1)[:, None, None]
         rings = np.exp(-((radius * _RINGS_PER_FWHM / self._fwhm - centres) ** 2))
-        design, roots = np.empty((len(rings), self._values.size), np.float32), self._weights**0.5
-        for row, ring in zip(design, rings, strict=True):
-            row[:] = (self.seen(ring) * roots).ravel()
-        normal, target = design @ design.T, design @ (self._values * roots).ravel()
-        return np.tensordot(np.linalg.lstsq(normal.astype(float), target, rcond=1e-6)[0], rings, 1)
+        (rows, columns), height = self.box, self._values.shape[1]
+        normal, target = np.zeros((len(rings),) * 2), np.zeros(len(rings))
+        strips = min(-(-len(rings) * self._values.size // _DESIGN_VALUES), height, _MOST_STRIPS)
+        for start, stop in pairwise(np.linspace(0, height, strips + 1).astype(int).tolist()):
+            box = slice(rows.start + start, rows.start + stop), columns
+            roots = self._weights[:, start:stop] ** 0.5
+            design = np.empty((len(rings), roots.size), np.float32)
+            for row, ring in zip(design, rings, strict=True):
+                row[:] = (self.seen(ring, box=box) * roots).ravel()
+            normal += design @ design.T
+            target += design @ (self._values[:, start:stop] * roots).astype(np.float32).ravel()
+            del design, row
+        return np.tensordot(np.linalg.lstsq(normal, target, rcond=1e-6)[0], rings, 1)
 
     def image(self, radius: Array) -> Array:
         """A few steps of steepest descent, on the pixels whose error stands above the noise."""
