@@ -134,6 +134,8 @@ def test_a_dead_channel_and_empty_corners_cost_nothing_else(ifs, dead):
     found = measure_companions(*arguments, wavelengths=WAVELENGTHS, verbose=False)
     assert found.spectra["flevel"].notna().tolist() == kept.tolist()
     assert found.companions["flevel"][0] == pytest.approx(70, rel=0.3)
+    with pytest.raises(ValueError, match=r"flux only in channel\(s\) 2, where the cube has no"):
+        search(ifs, cube, spectrum=1.0 * ~kept)
 
 
 @pytest.mark.parametrize(

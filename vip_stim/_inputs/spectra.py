@@ -59,11 +59,20 @@ def _by_channel(found: Array, name: str, n_channels: int) -> Array:
     return found
 
 
+def _live_channels(cube: Cube) -> Array:
+    survey = cube.survey
+    return np.flatnonzero(survey.live_frames.any(axis=1) & ~survey.constant.all(axis=(1, 2)))
+
+
+def require_light(cube: Cube, spectrum: Array) -> None:
+    if not spectrum[_live_channels(cube)].any():
+        lit = ", ".join(map(str, np.flatnonzero(spectrum)))
+        raise ValueError(f"spectrum has flux only in channel(s) {lit}, where the cube has no data")
+
+
 def warn_if_speckles_disagree(cube: Cube, sizes: Array, name: str) -> None:
     """Speckles should line up when each channel is shrunk by its size, not by the inverse."""
-    live = np.flatnonzero(
-        cube.survey.live_frames.any(axis=1) & ~cube.survey.constant.all(axis=(1, 2))
-    )
+    live = _live_channels(cube)
     order = live[np.argsort(sizes[live])]
     steps = np.log(sizes[order])
     scores = np.zeros(3)

@@ -14,7 +14,7 @@ from .._frames.observation import Observation
 from .._inputs import values
 from .._inputs.centring import as_cxy, recentred, recentred_mask, warn_if_off_centre
 from .._inputs.cubes import Cube, as_cube, warn_of_dim_frames
-from .._inputs.spectra import warn_if_speckles_disagree
+from .._inputs.spectra import require_light, warn_if_speckles_disagree
 from .._maps.methods import Choice
 from .._maps.reduction import Reduction
 from .._maps.setting import LEAST_FRAMES, Setting, as_setting
@@ -85,6 +85,8 @@ class Pipeline:
 
         frames.require_frames(LEAST_FRAMES, setting.angles)
         observation = Observation.of(frames, algorithm)
+        if setting.spectrum is not None:
+            require_light(frames, setting.spectrum)
         setting = replace(
             setting,
             angles=setting.angles[observation.live],
