@@ -65,7 +65,8 @@ def check_rotation(angles: Array, fwhm: float, region: Array) -> None:
     needed = fwhm / np.deg2rad(span)
     if inner < needed:
         inside = needed < field_radius(region.shape)
-        advice = f"use mask={np.ceil(needed):.0f}" if inside else "the whole field is affected"
+        advice = f"to search outside it, use mask={np.ceil(needed):.0f}"
+        advice = advice if inside else "the whole field is affected"
         warn(
             f"{span:.3g}° of rotation moves a source at {inner:.1f} px by only "
             f"{inner / needed:.2f} FWHM, so inside {needed:.1f} px a companion is mostly "
