@@ -7,7 +7,7 @@ import pytest
 from helpers import METHODS, assert_finds_only, detect, injected, radii
 from numpy.testing import assert_allclose
 
-from vip_stim import AngleWarning, CalibrationWarning, residual_cube, stim_detect
+from vip_stim import AngleWarning, CalibrationWarning, inject_companions, residual_cube, stim_detect
 from vip_stim.datasets import simulate_adi
 
 KAPPA_AND_B = (49.7, 177.9)  # 0.907″ at 50.5°
@@ -135,3 +135,16 @@ def test_a_field_star_in_the_frames_corner_is_named_and_gives_no_candidate(wide,
 def test_a_pair_one_fwhm_apart_is_two_rows(second, seed):
     data = simulate_adi(24, 51, companions=[(16, 40, 3000), second], seed=seed)
     assert_finds_only(whitened(data), *data.companions[["x", "y"]].to_numpy(), within=0.5)
+
+
+@pytest.mark.parametrize(("n_frames", "seed"), [(50, 117), (100, 10), (600, 20)])
+def test_a_ring_that_the_gaussian_template_lacks_is_no_candidate(sim, n_frames, seed):
+    """In these draws the first ring passes the threshold before the template is mended."""
+    rng, angles = np.random.default_rng(seed), np.linspace(0, 90, n_frames)
+    noise = rng.standard_normal((n_frames, 101, 101), "f4")
+    place = rng.uniform(18, 38), rng.uniform(0, 360)
+    cube, truth = inject_companions(
+        noise, sim.psf_template, angles, 855 / n_frames**0.5, *place, fwhm=4
+    )
+    found = stim_detect(cube, angles, 4, method="whitened", verbose=False).candidates
+    assert_allclose(found[["x", "y"]], truth[["x", "y"]], atol=0.2)

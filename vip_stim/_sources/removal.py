@@ -125,6 +125,9 @@ class Removal:
         self.first_values = np.append(self.first_values, values)[kept]
         self.mended = np.append(self.mended, np.zeros(len(new)))[kept]
         self._whiten()
+        # A clear source swells the noise that it is first fitted in, which hides how bright it is.
+        if (values > _DOUBTFUL[1]).any() and self.sources:
+            self.advance([])
 
     def restored(self) -> Array:
         """The map with each source's core put back.
