@@ -103,7 +103,7 @@ def test_the_short_real_sequence_draws_no_warning_of_these(kappa_and, method):
 
 
 @pytest.mark.filterwarnings("ignore::vip_stim.CalibrationWarning")
-@pytest.mark.parametrize("turn", np.radians([20, 45, 125, 135]))
+@pytest.mark.parametrize("turn", np.radians([5, 20, 35, 45, 125, 135, 175]))
 def test_an_overwhelming_halo_makes_no_point_source_and_hides_none(wide, rng, turn):
     def halo(sky):
         sky = sky * np.exp(-1j * turn)

@@ -18,6 +18,7 @@ from .shape import is_on_a_ridge
 _REMOVAL_FAP = 0.03
 _RESOLVED = 0.7  # FWHM
 _MOST_SOURCES = 30
+_MOST_MENDS = 4
 _MOST_RISE = 3.0  # times: what a noise peak near the star can gain by being left out
 _DOUBTFUL = 5.5, 7.5  # deviations: noise reaches the first in 1 of 5,000 maps of 100 px
 _FLICKERING = 5.0  # deviations in one frame: a source whose changes of flux would show
@@ -81,16 +82,22 @@ class Removal:
         may_be_two = is_spoiled & (self.mended == 0)
         if self.stack.setting.is_gaussian:  # which no telescope's PSF is
             is_spoiled |= (_MISMATCH * self.heights > _SPOILED) & (self.mended == 0)
-        due = np.flatnonzero((is_spoiled & (self.mended < 4)) | (is_bright & (self.mended == 0)))
+        is_due = (is_spoiled & (self.mended < _MOST_MENDS)) | (is_bright & (self.mended == 0))
+        due = np.flatnonzero(is_due)
         for index in due[:1].tolist():
             if may_be_two[index] and self._split(index):
                 continue
+            before, noise = (self.stack, self.sources[index]), self._noise_at(index)
             if is_spoiled[index]:
                 is_round = self.mended[index] < 2
                 self.sources[index] = with_own_wings(self.stack, self.sources, index, is_round)
             self.stack, self.sources[index] = without_flicker(self.stack, self.sources, index)
             self.mended[index] += 1
             self._whiten()
+            # These fits are not whitened, so they can take in a halo and put it back as noise.
+            if self._noise_at(index) > _SPOILED * noise:
+                (self.stack, self.sources[index]), self.mended[index] = before, _MOST_MENDS
+                self._whiten()
         return bool(due.size)
 
     def refit(self) -> Fit:
@@ -174,6 +181,12 @@ class Removal:
         cores = [self.image[self._near([source.place], radius)] for source in self.sources]
         peaks = np.array([np.nanmax(core, initial=0) for core in cores])
         return (self.spoilage > _SPOILED) | (peaks * self.spoilage > self.least)
+
+    def _noise_at(self, index: int) -> float:
+        """The flux of the plain template that would make one deviation where a source is."""
+        place = self.sources[index].place
+        unit = Gauge(self.whitening, place).height(self.whitening.respond([place])[0, 0])
+        return 1 / unit if unit > 0 else np.inf
 
     def _values(self, centres: Sequence[complex]) -> Array:
         near = (self._near([centre], self.fwhm / 2 + 0.5) for centre in centres)
