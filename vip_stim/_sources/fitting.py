@@ -53,6 +53,11 @@ class Gauge:
         return float(np.abs([self.height(series), *self.read(series)[-2:]]).max())
 
 
+def unit_height(whitening: Whitening, place: complex) -> float:
+    """The map's value on a source of the plain template, with a flux of 1."""
+    return Gauge(whitening, place).height(whitening.respond([place])[0, 0])
+
+
 class Fit(NamedTuple):
     sources: list[Source]
     heights: Array  # of each source alone, in deviations of the map that was fitted

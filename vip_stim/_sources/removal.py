@@ -12,7 +12,7 @@ from .._maps.whitened.whitening import Whitening
 from .._significance.fields import GaussianTail
 from .._significance.peaks import local_peaks
 from .bright import with_own_wings, without_flicker
-from .fitting import Fit, Gauge, refine
+from .fitting import Fit, Gauge, refine, unit_height
 from .shape import is_on_a_ridge
 
 _REMOVAL_FAP = 0.03
@@ -87,7 +87,8 @@ class Removal:
         for index in due[:1].tolist():
             if may_be_two[index] and self._split(index):
                 continue
-            before, noise = (self.stack, self.sources[index]), self._noise_at(index)
+            stack, source = self.stack, self.sources[index]
+            before = unit_height(self.whitening, source.place)
             if is_spoiled[index]:
                 is_round = self.mended[index] < 2
                 self.sources[index] = with_own_wings(self.stack, self.sources, index, is_round)
@@ -95,8 +96,8 @@ class Removal:
             self.mended[index] += 1
             self._whiten()
             # These fits are not whitened, so they can take in a halo and put it back as noise.
-            if self._noise_at(index) > _SPOILED * noise:
-                (self.stack, self.sources[index]), self.mended[index] = before, _MOST_MENDS
+            if _SPOILED * unit_height(self.whitening, source.place) < before:
+                self.stack, self.sources[index], self.mended[index] = stack, source, _MOST_MENDS
                 self._whiten()
         return bool(due.size)
 
@@ -181,12 +182,6 @@ class Removal:
         cores = [self.image[self._near([source.place], radius)] for source in self.sources]
         peaks = np.array([np.nanmax(core, initial=0) for core in cores])
         return (self.spoilage > _SPOILED) | (peaks * self.spoilage > self.least)
-
-    def _noise_at(self, index: int) -> float:
-        """The flux of the plain template that would make one deviation where a source is."""
-        place = self.sources[index].place
-        unit = Gauge(self.whitening, place).height(self.whitening.respond([place])[0, 0])
-        return 1 / unit if unit > 0 else np.inf
 
     def _values(self, centres: Sequence[complex]) -> Array:
         near = (self._near([centre], self.fwhm / 2 + 0.5) for centre in centres)

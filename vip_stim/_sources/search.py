@@ -12,7 +12,7 @@ from .._inputs.cubes import is_large
 from .._maps.whitened.stack import Source, Stack
 from .._maps.whitened.whitening import Whitening
 from .bright import dominant, plain_fit, without_outsider
-from .fitting import Gauge
+from .fitting import unit_height
 from .removal import Removal
 from .shape import is_on_a_ridge, value_at
 
@@ -65,7 +65,7 @@ class Search:
             return True
         if flux <= 0 or self.fitted(place) is not None or not self.whitening.sees_smooth_emission:
             return False
-        expected = flux * Gauge(self.whitening, place).height(self.whitening.respond([place])[0, 0])
+        expected = flux * unit_height(self.whitening, place)
         return bool(value_at(self.rest, place) < min(_SEEN, expected / 2 - _SEEN))
 
 
