@@ -1,4 +1,4 @@
-"""What version 0.1.0 promised: its names, arguments, flags, columns, keywords and maps."""
+"""What the releases promised: their names, arguments, flags, columns, keywords and maps."""
 
 import json
 from pathlib import Path
@@ -13,7 +13,10 @@ from released.interface import describe
 import vip_stim
 from vip_stim._cli import main
 
-RELEASED = json.loads(Path(__file__).with_name("interface_0.1.0.json").read_text("utf-8"))
+RELEASES = {
+    version: json.loads(Path(__file__).with_name(f"interface_{version}.json").read_text("utf-8"))
+    for version in ("0.1.0", "0.2.0")
+}
 TODAY = describe()
 KEYWORDS = """STIMFMT THRESH NCAND METHOD FAP FWHM PLSC ALGO ALGODICT NCOMP NBRIGHT INNERRAD NPIXELS
     IMLIB ROTOPTS NCHANNEL NFRAMES ROTATION STIMVER VIPVER NUMPYVER SCIPYVER ASTROVER PHOTVER"""
@@ -33,15 +36,18 @@ def assert_starts_with(table, name):
     assert list(table)[: len(columns)] == columns
 
 
-def test_no_name_or_member_is_gone():
-    assert set(RELEASED["names"]) <= set(TODAY["names"])
-    for name, members in RELEASED["classes"].items():
+@pytest.mark.parametrize("version", RELEASES)
+def test_no_name_or_member_is_gone(version):
+    assert set(RELEASES[version]["names"]) <= set(TODAY["names"])
+    for name, members in RELEASES[version]["classes"].items():
         assert set(members) <= set(TODAY["classes"][name]), name
 
 
-@pytest.mark.parametrize("name", RELEASED["functions"])
-def test_every_released_call_still_binds(name):
-    then, now = RELEASED["functions"][name], TODAY["functions"][name]
+@pytest.mark.parametrize(
+    ("version", "name"), [(v, name) for v in RELEASES for name in RELEASES[v]["functions"]]
+)
+def test_every_released_call_still_binds(version, name):
+    then, now = RELEASES[version]["functions"][name], TODAY["functions"][name]
     by_place = [p[0] for p in then if p[1] == "POSITIONAL_OR_KEYWORD"]
     assert [p[0] for p in now if p[1] == "POSITIONAL_OR_KEYWORD"][: len(by_place)] == by_place
     defaults = {argument: default for argument, _, default in now}
@@ -51,14 +57,15 @@ def test_every_released_call_still_binds(name):
     assert "required" not in [defaults[p[0]] for p in now if p[0] in defaults and "VAR" not in p[1]]
 
 
-def test_every_flag_keeps_its_default_and_no_new_one_is_required():
-    for flag, then in RELEASED["flags"].items():
+@pytest.mark.parametrize("version", RELEASES)
+def test_every_flag_keeps_its_default_and_no_new_one_is_required(version):
+    for flag, then in RELEASES[version]["flags"].items():
         if flag == "demo --method":  # the demo shows the search that is recommended
             then = {**then, "default": "'whitened'"}
         assert then["required"] or TODAY["flags"][flag] == then, flag
     required = {flag for flag, now in TODAY["flags"].items() if now["required"]}
-    assert set(RELEASED["flags"]) <= set(TODAY["flags"])
-    assert all(RELEASED["flags"][flag]["required"] for flag in required)
+    assert set(RELEASES[version]["flags"]) <= set(TODAY["flags"])
+    assert all(RELEASES[version]["flags"][flag]["required"] for flag in required)
 
 
 def test_a_users_program_runs(tmp_path):

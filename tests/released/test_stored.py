@@ -1,5 +1,6 @@
-"""The files in format_1/ were written by version 0.1.0, whose results held these values."""
+"""Versions 0.1.0 and 0.2.0 wrote format_1/ and format_2/, from results that held these values."""
 
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from vip_stim import read_result
 
 FOLDER = Path(__file__).with_name("format_1")
+SECOND = FOLDER.with_name("format_2")
 
 
 def test_a_detection_opens_whole():
@@ -35,9 +37,51 @@ def test_curves_and_limits_open_whole():
     assert row.reached is True
 
 
-@pytest.mark.parametrize("kind", ["detect", "roc", "completeness"])
-def test_they_can_be_drawn_and_saved_again(kind, tmp_path):
-    result = read_result(FOLDER, kind=kind)
+def test_a_detection_of_the_second_format_opens_whole():
+    result = read_result(SECOND, kind="detect")
+    assert (result.method, result.fap, result.threshold) == ("whitened", None, 2.7684626393420877)
+    assert (result.detection_map.max(), result.region.sum()) == (111.4498997438505, 684)
+    assert (result.inverse_map.max(), result.frame.max()) == (result.threshold, 452.1940040588379)
+    listed = pd.read_csv(SECOND / "candidates.csv")
+    pd.testing.assert_frame_equal(result.candidates, listed, rtol=1e-12)
+    assert result.parameters["inputs"] == {"files": ["cube.fits"], "crop": 31}
+
+
+def test_a_measurement_of_the_second_format_opens_whole():
+    result = read_result(SECOND, kind="measure")
+    assert list(result.companions["status"]) == ["measured", "outside the data"]
+    assert result.companions.loc[0, "flevel"] == 7763.016521175554
+    assert list(result.spectra["companion"]) == [0, 0, 1, 1]
+    assert (result.cube.shape, result.cube.dtype) == ((2, 6, 31, 31), np.float32)
+    assert (result.frames.max(), result.maps.max()) == (594.9084777832031, 85.34093265357696)
+    assert result.parameters["cxy"] == (15, 15)
+
+
+def test_curves_and_limits_of_the_second_format_open_whole():
+    roc = read_result(SECOND, kind="roc")
+    assert roc.tpr_at_zero_fp == {"'quoted": 1, "=1": 1}
+    assert set(roc.curves["method"]) == set(roc.injections["method"]) == {"'quoted", "=1"}
+    curve = read_result(SECOND, kind="completeness")
+    assert list(curve.limits["flevel"]) == [85.53801848909531, 148.60084049684298]
+    assert list(curve.companions["flevel"]) == [6122.890921577359]
+
+
+@pytest.mark.parametrize("kind", ["detect", "measure", "roc", "completeness"])
+def test_a_pickle_that_names_the_released_module_opens(kind):
+    result = read_result(SECOND, kind=kind)
+    today = pickle.dumps(result, protocol=0)
+    released = today.replace(type(result).__module__.encode(), f"vip_stim._jobs.{kind}".encode())
+    assert released != today
+    assert repr(pickle.loads(released)) == repr(result)
+
+
+@pytest.mark.parametrize(
+    ("folder", "kind"),
+    [(folder, kind) for folder in (FOLDER, SECOND) for kind in ("detect", "roc", "completeness")]
+    + [(SECOND, "measure")],
+)
+def test_they_can_be_drawn_and_saved_again(folder, kind, tmp_path):
+    result = read_result(folder, kind=kind)
     result.write(tmp_path)
     again = read_result(tmp_path)
     assert (repr(again), again.parameters) == (repr(result), result.parameters)

@@ -1,9 +1,8 @@
 """Companions' positions and fluxes with their errors, and the cube without them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,86 +20,19 @@ from .._inputs.places import as_places
 from .._kernels.stamps import add_stamps
 from .._maps.methods import METHODS, method_named
 from .._maps.whitened.stack import Stack
-from .._outputs import files, summaries
-from .._outputs.atomic import Writer
 from .._sources import measurement
 from .._sources.measurement import Measurement, measure_sources
 from .._sources.photometry import tables
 from .experiment import Experiment, as_seed
 from .options import Options
 from .pipeline import Pipeline
-from .results import Result
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .results import MeasurementResult
 
 _REASONS = {
     measurement.OUTSIDE: "is outside the field, in a gap or on the star",
     measurement.REPEATED: "is the same source as another row",
     measurement.UNSETTLED: "has a fit that does not settle within a FWHM of it; is it extended?",
 }
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class MeasurementResult(Result):
-    """What `measure_companions` fitted.
-
-    ``write`` saves companions.csv, removed.fits, measurement.json and measurement.png, and
-    spectra.csv for a cube with channels.
-
-    Attributes
-    ----------
-    companions : DataFrame
-        One row for each candidate, in their order: ``x``, ``y``, ``separation``,
-        ``separation_arcsec`` with `plsc`, ``theta``, ``position_angle``, ``flevel``, and
-        ``contrast`` with `starphot`, each with a 1σ ``<name>_error``. ``status`` is
-        "measured"; "not detected", where the flux is that at the given position, which has no
-        errors; or "outside the data", "repeated" or "unsettled", with no flux.
-    cube : ndarray
-        The cube without the companions that have a flux, in its own shape and centring.
-    frames, maps : ndarray
-        The processed frame and the whitened map, each before and after the removal.
-    parameters : dict
-        The settings that gave this result.
-    spectra : DataFrame or None
-        For a cube with channels, one row for each ``companion`` (its row above) and
-        ``channel``: ``wavelength`` if given, ``flevel`` and ``contrast``, with their errors.
-    """
-
-    _files = (
-        "companions.csv",
-        "spectra.csv",
-        "removed.fits",
-        "measurement.json",
-        "measurement.png",
-    )
-
-    companions: pd.DataFrame
-    cube: Array
-    frames: Array
-    maps: Array
-    parameters: dict[str, Any]
-    spectra: pd.DataFrame | None = None
-
-    def _draw(self, figure: "Figure") -> None:
-        from .._outputs.plots.measurement import draw
-
-        draw(figure, self.companions, self.spectra, self.frames, self.maps, self.parameters["fwhm"])
-
-    def _summary(self) -> str:
-        return summaries.measurement(self.companions)
-
-    def _writers(self) -> list[Writer | None]:
-        return [
-            partial(files.write_csv, self.companions),
-            None if self.spectra is None else partial(files.write_csv, self.spectra),
-            partial(files.write_images, self.cube, {"FRAMES": self.frames, "MAPS": self.maps}),
-            partial(files.write_json, self.parameters),
-        ]
-
-    def __repr__(self) -> str:
-        count = (self.companions["status"] == measurement.MEASURED).sum()
-        return f"MeasurementResult({count} of {len(self.companions)} companion(s) measured)"
 
 
 def measure_companions(

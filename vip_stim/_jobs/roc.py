@@ -1,9 +1,7 @@
 """The paper's ROC experiment: inject one companion at a time, and score every method on it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,77 +12,18 @@ from .._base.types import Array
 from .._base.warnings import StimWarning, warn
 from .._base.workers import workers
 from .._inputs import values
-from .._maps.methods import label
 from .._maps.trajectories import DIRECT
 from .._maps.user_maps import as_methods
-from .._outputs import files, summaries
-from .._outputs.atomic import Writer
 from .._significance.peaks import resolution_elements
 from .._significance.rates import roc_curve
 from .._sources.candidates import shadow
 from .experiment import Experiment, as_seed, value_at
 from .options import Options
 from .pipeline import Pipeline, look
-from .results import Result
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .results import ROCResult
 
 # In FWHM. Between the two, the companion's brightness sets how far its wings reach.
 _WINGS, _WIDEST_WINGS = 1.5, 4.0
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class ROCResult(Result):
-    """What `roc_stim` measured.
-
-    ``write`` saves roc_curves.csv, roc_injections.csv, roc.json and roc.png.
-
-    Attributes
-    ----------
-    curves : DataFrame
-        For each ``method`` and each ``threshold`` at which its curves turn: the true-positive
-        rate ``tpr``, the mean number of false positives ``mean_fp``, and ``any_fp``, the
-        fraction of trials with one or more. The two fractions have 95% intervals, in ``_low``
-        and ``_high`` columns.
-    injections : DataFrame
-        For each ``trial`` and ``method``: the companion's ``x``, ``y``, ``separation``,
-        ``theta`` and ``flevel``, the map's ``value`` on it, and the map's ``highest_false``
-        value elsewhere.
-    tpr_at_zero_fp : dict
-        By method, the true-positive rate at the lowest threshold that no trial's false
-        positives exceed.
-    parameters : dict
-        The settings, with a ``seed`` that repeats the run.
-    """
-
-    _files = ("roc_curves.csv", "roc_injections.csv", "roc.json", "roc.png")
-
-    curves: pd.DataFrame
-    injections: pd.DataFrame
-    tpr_at_zero_fp: dict[str, float]
-    parameters: dict[str, Any]
-
-    def _draw(self, figure: "Figure") -> None:
-        from .._outputs.plots.curves import roc
-
-        roc(
-            figure,
-            self.curves,
-            {name: label(name) for name in self.tpr_at_zero_fp},
-            self.parameters,
-        )
-
-    def _summary(self) -> str:
-        return summaries.roc(self.curves, self.parameters)
-
-    def _writers(self) -> list[Writer]:
-        tables = (partial(files.write_csv, table) for table in (self.curves, self.injections))
-        return [*tables, partial(files.write_json, self.parameters)]
-
-    def __repr__(self) -> str:
-        rates = ", ".join(f"{name} {rate:.0%}" for name, rate in self.tpr_at_zero_fp.items())
-        return f"ROCResult({self.parameters['n_injections']} injections; at zero FP: {rates})"
 
 
 class _Score(NamedTuple):

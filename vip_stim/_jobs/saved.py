@@ -6,11 +6,7 @@ from typing import Any
 
 from .._inputs import values
 from .._outputs.reading import read_fields
-from .completeness import CompletenessResult
-from .detect import DetectionResult
-from .measure import MeasurementResult
-from .results import Result
-from .roc import ROCResult
+from .results import CompletenessResult, DetectionResult, MeasurementResult, Result, ROCResult
 
 # kind: its class, and where each of its tables and images is. The record holds the rest.
 _KINDS: dict[str, tuple[type[Result], dict[str, str]]] = {

@@ -1,4 +1,4 @@
-"""What the results of whole jobs share. Each names its own figure, summary and files."""
+"""What the results of whole jobs share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -8,8 +8,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from .._outputs import plots
-from .._outputs.atomic import Writer, write_all
+from ..._outputs import plots
+from ..._outputs.atomic import Writer, write_all
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
