@@ -52,6 +52,8 @@ class ADISequence:
         inputs=sequence.inputs)`` records them.
     wavelengths : ndarray or None
         One a channel, of a simulated spectral cube.
+    cube_ref : ndarray or None
+        Frames of reference stars.
     """
 
     cube: Array
@@ -64,6 +66,7 @@ class ADISequence:
     cxy: tuple[float, float] | None = None
     inputs: dict[str, Any] = field(default_factory=dict)
     wavelengths: Array | None = None
+    cube_ref: Array | None = None
 
     def __repr__(self) -> str:
         width = "" if self.fwhm is None else f"fwhm={np.mean(self.fwhm):g}, "

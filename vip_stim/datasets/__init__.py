@@ -1,8 +1,15 @@
-"""Data to learn and test with: a simulator, and real sequences of β Pictoris and κ Andromedae."""
+"""Data to learn and test with: simulators, and real sequences of β Pictoris and κ Andromedae."""
 
 from ._betapic import load_betapic
 from ._dataset import ADISequence
 from ._kappa_and import kappa_and_files, load_kappa_and
-from ._simulate import simulate_adi
+from ._simulate import simulate_adi, simulate_rdi
 
-__all__ = ["ADISequence", "kappa_and_files", "load_betapic", "load_kappa_and", "simulate_adi"]
+__all__ = [
+    "ADISequence",
+    "kappa_and_files",
+    "load_betapic",
+    "load_kappa_and",
+    "simulate_adi",
+    "simulate_rdi",
+]

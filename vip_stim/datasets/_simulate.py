@@ -1,6 +1,7 @@
-"""A coronagraphic ADI sequence from Fourier optics."""
+"""Coronagraphic ADI and RDI sequences from Fourier optics."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -71,38 +72,158 @@ def simulate_adi(
     >>> simulate_adi(20, 41, companions=[(12, 90, 500)], seed=0)
     ADISequence(20 frames of 41×41, fwhm=4, 1 known companion(s))
     """
-    channels = 1 if wavelengths is None else max(np.size(values.data_of(wavelengths)), 1)
-    wavelengths = as_wavelengths(wavelengths, channels)
-    scales = np.ones(1) if wavelengths is None else wavelengths / wavelengths.min()
-    shape = (channels, values.count(n_frames, "n_frames", 2), values.count(size, "size"), size)
-    limits.check_size(shape, "the simulation")
-    limits.check_memory(4 * np.prod(shape, dtype=float), shape, "the simulation")
-    widths = as_fwhm(as_fwhm(fwhm, (1, *shape[1:])) * scales, shape)
-    starphot = values.positive(starphot, "starphot")
-    times = np.array([values.positive(time, "lifetimes") for time in np.atleast_1d(lifetimes)])
-    if min(values.number(background, "background"), values.number(read_noise, "read_noise")) < 0:
-        raise ValueError("background and read_noise cannot be negative")
-    table = _companion_table(companions, shape)
-    rng = np.random.default_rng(seed)
-
+    n_frames, rng = values.count(n_frames, "n_frames", 2), np.random.default_rng(seed)
+    camera = _Camera(n_frames, size, fwhm, wavelengths, background, read_noise, rng)
+    starphot, table = (
+        values.positive(starphot, "starphot"),
+        _companion_table(companions, camera.shape),
+    )
     transit = np.arctan(np.linspace(-1, 1, n_frames))
     angles = values.number(rotation, "rotation", "deg") * transit / np.ptp(transit)
-    telescopes = [_Telescope(size, width, widths.min(), widths.max()) for width in widths]
-    errors, chromatic = (telescopes[0].errors(times, rng) for _ in range(2))
-    cube = np.empty(shape, np.float32)
-    for frames, angle, error in zip(cube.swapaxes(0, 1), angles, errors, strict=False):
-        other = next(chromatic) if channels > 1 else 0
-        for frame, telescope, scale in zip(frames, telescopes, scales, strict=True):
+    return camera.observe(camera.waves(lifetimes, _DRIFTING_RMS), angles, starphot, table)
+
+
+def simulate_rdi(
+    n_frames: int = 2,
+    size: int = 81,
+    *,
+    n_ref: int = 9,
+    ref_flux: float | Sequence[float] = 3.0,
+    dither: float = 0.2,
+    rotation: float = 0.0,
+    rolls: int | None = None,
+    fwhm: float = 4.0,
+    companions: Sequence[tuple[float, float, float]] = (),
+    drift: float = 0.02,
+    lifetimes: Sequence[float] = (1.0, 10.0, 100.0),
+    starphot: float = 1e6,
+    background: float = 10.0,
+    read_noise: float = 3.0,
+    wavelengths: Any = None,
+    seed: Any = None,
+) -> ADISequence:
+    """Simulate a target and then reference stars, through the optics of `simulate_adi`.
+
+    The wavefront goes on drifting from the first science frame to the last reference, so the
+    references have nearly the target's speckles. They have their own noise, and no companions.
+
+    Parameters
+    ----------
+    n_frames, size : int
+        Number of science frames, which may be 1, and their side in pixels.
+    n_ref : int
+        Number of reference frames, shared evenly among the reference stars.
+    ref_flux : float or sequence of float
+        Each reference star's flux over the target's.
+    dither : float
+        Each reference frame is pointed at random, up to this many pixels off in x and in y.
+    rotation : float
+        Degrees from the first science frame to the last, in even steps.
+    rolls : int, optional
+        The number of distinct angles; by default each frame has its own.
+    drift : float
+        The drifting wavefront error in radians rms, beside a static one of 0.25.
+    fwhm, companions, lifetimes, starphot, background, read_noise, wavelengths, seed
+        As in `simulate_adi`.
+
+    Returns
+    -------
+    ADISequence
+        With the references in ``cube_ref``.
+
+    Examples
+    --------
+    >>> data = simulate_rdi(4, 41, rotation=10, rolls=2, ref_flux=(3, 0.5), seed=0)
+    >>> data.angle_list.tolist(), data.cube_ref.shape
+    ([0.0, 0.0, 10.0, 10.0], (9, 41, 41))
+    """
+    n_frames, rng = values.count(n_frames, "n_frames"), np.random.default_rng(seed)
+    fluxes = [values.positive(flux, "ref_flux") for flux in np.atleast_1d(ref_flux)]
+    if not fluxes:
+        raise ValueError("ref_flux is empty; give one flux for each reference star")
+    n_ref = values.count(n_ref, "n_ref", len(fluxes))
+    rolls = n_frames if rolls is None else values.count(rolls, "rolls")
+    if rolls > n_frames:
+        raise ValueError(f"{rolls} rolls need as many frames, but n_frames is {n_frames}")
+    dither, drift = values.number(dither, "dither", "pix"), values.number(drift, "drift")
+    if min(dither, drift) < 0:
+        raise ValueError("dither and drift cannot be negative")
+    camera = _Camera(n_frames + n_ref, size, fwhm, wavelengths, background, read_noise, rng)
+    starphot, table = (
+        values.positive(starphot, "starphot"),
+        _companion_table(companions, camera.shape),
+    )
+    angles = np.linspace(0, values.number(rotation, "rotation", "deg"), rolls)
+    waves = camera.waves(lifetimes, drift)
+    target = camera.observe(waves, angles[np.arange(n_frames) * rolls // n_frames], starphot, table)
+
+    references = np.empty((len(camera.scales), n_ref, size, size), np.float32)
+    for index, (dx, dy) in enumerate(rng.uniform(-dither, dither, (n_ref, 2))):
+        flux = starphot * fluxes[index * len(fluxes) // n_ref]
+        for channel, (telescope, wave) in enumerate(zip(camera.optics, next(waves), strict=True)):
+            # Off the mask's centre the speckles move, and some of the star's core leaks through.
+            wave = (1 + wave) * telescope.tilt(np.hypot(dx, dy), np.rad2deg(np.arctan2(dy, dx)))
+            light = flux * telescope.image(wave - wave[telescope.pupil].mean())
+            camera.expose(references[channel, index], light)
+    return replace(target, cube_ref=references[0] if wavelengths is None else references)
+
+
+class _Camera:
+    """A telescope for each channel, and a detector that will take `n_frames` in all."""
+
+    def __init__(
+        self,
+        n_frames: int,
+        size: Any,
+        fwhm: Any,
+        wavelengths: Any,
+        background: float,
+        read_noise: float,
+        rng: np.random.Generator,
+    ) -> None:
+        channels = 1 if wavelengths is None else max(np.size(values.data_of(wavelengths)), 1)
+        self.wavelengths = known = as_wavelengths(wavelengths, channels)
+        self.scales = np.ones(1) if known is None else known / known.min()
+        self.shape = shape = (channels, n_frames, values.count(size, "size"), size)
+        limits.check_size(shape, "the simulation")
+        limits.check_memory(4 * np.prod(shape, dtype=float), shape, "the simulation")
+        self.widths = widths = as_fwhm(as_fwhm(fwhm, (1, *shape[1:])) * self.scales, shape)
+        noise = values.number(background, "background"), values.number(read_noise, "read_noise")
+        if min(noise) < 0:
+            raise ValueError("background and read_noise cannot be negative")
+        self.background, self.read_noise, self.rng = background, read_noise, rng
+        self.optics = [_Telescope(size, width, widths.min(), widths.max()) for width in widths]
+
+    def waves(self, lifetimes: Any, drift: float) -> Iterator[list[Array]]:
+        """For one frame after another, each channel's wave behind the coronagraph."""
+        times = np.array([values.positive(time, "lifetimes") for time in np.atleast_1d(lifetimes)])
+        errors, chromatic = (self.optics[0].errors(times, drift, self.rng) for _ in range(2))
+        for error in errors:
+            other = next(chromatic) if len(self.scales) > 1 else 0
             # A path difference is a smaller phase at a longer wavelength.
-            light = starphot * telescope.image((error + _CHROMATIC * np.log(scale) * other) / scale)
-            for radius, theta, flux in table[["separation", "theta", "flevel"]].to_numpy():
-                light += flux * telescope.image(telescope.tilt(radius, theta - angle))
-            frame[...] = rng.poisson(light + background) - background
-            frame += rng.normal(0, read_noise, frame.shape)
-    psfs = np.array([telescope.psf for telescope in telescopes])
-    if wavelengths is None:
-        return ADISequence(cube[0], angles, psfs[0], float(widths[0]), _PLSC, starphot, table)
-    return ADISequence(cube, angles, psfs, widths, _PLSC, starphot, table, wavelengths=wavelengths)
+            yield [(error + _CHROMATIC * np.log(scale) * other) / scale for scale in self.scales]
+
+    def expose(self, frame: Array, light: Array) -> None:
+        frame[...] = self.rng.poisson(light + self.background) - self.background
+        frame += self.rng.normal(0, self.read_noise, frame.shape)
+
+    def observe(
+        self, waves: Iterator[list[Array]], angles: Array, starphot: float, table: pd.DataFrame
+    ) -> ADISequence:
+        cube = np.empty((len(self.scales), len(angles), *self.shape[2:]), np.float32)
+        companions = table[["separation", "theta", "flevel"]].to_numpy()
+        for frames, angle in zip(cube.swapaxes(0, 1), angles, strict=True):
+            for frame, telescope, wave in zip(frames, self.optics, next(waves), strict=True):
+                light = starphot * telescope.image(wave)
+                for radius, theta, flux in companions:
+                    light += flux * telescope.image(telescope.tilt(radius, theta - angle))
+                self.expose(frame, light)
+        psfs, widths = np.array([telescope.psf for telescope in self.optics]), self.widths
+        if self.wavelengths is None:
+            return ADISequence(cube[0], angles, psfs[0], float(widths[0]), _PLSC, starphot, table)
+        return ADISequence(
+            cube, angles, psfs, widths, _PLSC, starphot, table, wavelengths=self.wavelengths
+        )
 
 
 class _Telescope:
@@ -131,7 +252,7 @@ class _Telescope:
         slope = np.cos(np.deg2rad(theta)) * self.u + np.sin(np.deg2rad(theta)) * self.v
         return np.exp(2j * np.pi * radius / self.resolution * slope)
 
-    def errors(self, lifetimes: Array, rng: np.random.Generator) -> Iterator[Array]:
+    def errors(self, lifetimes: Array, drift: float, rng: np.random.Generator) -> Iterator[Array]:
         """The wave that passes the coronagraph in each frame, to first order in the errors."""
         across = len(self.pupil)
         cycles = np.fft.ifftshift(separations((2 * across, 2 * across))) / 2
@@ -147,7 +268,7 @@ class _Telescope:
         drifting = np.array([screen() for _ in lifetimes])
         memory = np.exp(-1 / lifetimes)[:, None, None]
         while True:
-            wave = static + _DRIFTING_RMS * drifting.sum(axis=0) / np.sqrt(len(lifetimes))
+            wave = static + drift * drifting.sum(axis=0) / np.sqrt(len(lifetimes))
             yield wave - wave[self.pupil].mean()  # the coronagraph removes the flat part
             fresh = np.array([screen() for _ in lifetimes])
             drifting = memory * drifting + np.sqrt(1 - memory**2) * fresh
