@@ -3,6 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+from scipy import ndimage, signal
 
 from vip_stim.datasets import ADISequence, load_betapic, simulate_adi
 
@@ -21,6 +23,26 @@ _SIMULATED = {
 
 def _simulated(rng, **changes):
     return simulate_adi(**{"n_frames": 40, "size": 81, **changes}, seed=rng)
+
+
+def squared_modulus(rng, n_frames=40, size=65, rotation=25, lifetime=30, sky=0.05):
+    """Speckles of one strength everywhere, |static + drifting field|², and Gaussian sky noise."""
+
+    def field(count, lifetime=1.0):
+        white = rng.standard_normal((count, size, size, 2)).view(complex)[..., 0]
+        steps, keep = (
+            ndimage.gaussian_filter(white, (0, 1.7, 1.7), mode="wrap"),
+            np.exp(-1 / lifetime),
+        )
+        steps /= steps.std()
+        steps[1:] *= np.sqrt(1 - keep**2)
+        return signal.lfilter([1], [1, -keep], steps, axis=0)
+
+    wave = 3 * field(1) + field(n_frames, lifetime) + 0.4 * field(n_frames, lifetime / 6)
+    cube = np.abs(wave) ** 2 + rng.normal(0, sky, wave.shape)
+    return ADISequence(
+        cube, np.linspace(0, rotation, n_frames), None, 4.0, None, None, pd.DataFrame()
+    )
 
 
 def real_subset(rng):
