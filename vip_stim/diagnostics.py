@@ -16,14 +16,14 @@ from matplotlib.figure import Figure
 from ._base.geometry import distances
 from ._base.progress import advancing, reporting
 from ._inputs import values
-from ._jobs.experiment import value_at
-from ._jobs.options import Options
-from ._jobs.pipeline import Pipeline, look
 from ._jobs.results import Plottable
 from ._maps.methods import Choice, Method, label, method_named
 from ._maps.trajectories import DIRECT
 from ._outputs.plots import diagnostics as plots
+from ._pipeline.options import Options
+from ._pipeline.pipeline import Pipeline, look
 from ._significance.calibration import opposite_maximum
+from ._trials.experiment import value_at
 from .noise._samples import LAWS, ccdf, qq_fit
 from .noise._temporal import correlation_length
 

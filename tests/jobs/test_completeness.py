@@ -19,7 +19,7 @@ from vip_stim import (
 from vip_stim._base.geometry import centred
 from vip_stim._jobs import completeness
 from vip_stim._jobs.first_map import first_values
-from vip_stim._jobs.ladder import Ladder
+from vip_stim._trials.ladder import Ladder
 from vip_stim._significance.rates import quantile_ranks
 from vip_stim.datasets import simulate_adi
 

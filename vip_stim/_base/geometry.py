@@ -117,3 +117,10 @@ def _by_ring(shape: Shape) -> tuple[Array, Array, Array, Array]:
         below,
         (radius % 1).astype(np.float32),
     )
+
+
+def value_at(image: Array, place: complex | Array) -> Array:
+    """Between pixels, at x + iy from the star; 0 without data."""
+    where = np.atleast_1d(place)
+    pixels = [where.imag + image.shape[0] // 2, where.real + image.shape[1] // 2]
+    return ndimage.map_coordinates(np.nan_to_num(image), pixels, order=1).reshape(np.shape(place))

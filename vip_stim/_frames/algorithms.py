@@ -55,6 +55,11 @@ class Algorithm:
         """Whether its residuals are known to be the same at any scale of the cube."""
         return self.function is None and vip_options.standardises(self.options)
 
+    @property
+    def is_plain_pca(self) -> bool:
+        """Whether the whitened map's model can do all that it does."""
+        return self.has_shortcut(1) and "mask_center_px" not in self.options
+
     def has_shortcut(self, ncomp: Any) -> bool:
         plain = self.function is None and self.options.keys() <= vip_options.SHORTCUT
         return plain and self.name == "pca" and values.is_integer(ncomp)

@@ -18,9 +18,12 @@ class Observation:
     live: Array  # which of the frames given it holds: those that are not all NaN
     constant: Array  # (channel, y, x): pixels that never change, such as a saturated core
     algorithm: Algorithm
+    references: Cube | None = None  # divided by `scale` too, with their gaps
 
     @classmethod
-    def of(cls, frames: Cube, algorithm: Algorithm) -> "Observation":
+    def of(
+        cls, frames: Cube, algorithm: Algorithm, references: Cube | None = None
+    ) -> "Observation":
         if frames.survey.constant.all():
             raise ValueError("the cube's frames are all the same")
         scale = working_scale(frames, algorithm)
@@ -29,7 +32,11 @@ class Observation:
         shape = (frames.shape[0], int(live.sum()), *frames.shape[2:])
         clean = view(partial(_read, frames, np.flatnonzero(live), scale), shape, frames.float_type)
         algorithm = algorithm if live.all() else for_frames(algorithm, live)
-        return cls(held_if_small(clean), scale, live, frames.survey.constant, algorithm)
+        if references is not None:
+            references = view(
+                partial(references.read, scale=scale), references.shape, references.float_type
+            )
+        return cls(held_if_small(clean), scale, live, frames.survey.constant, algorithm, references)
 
 
 def _read(cube: Cube, kept: Array, scale: float, channel: int, frames: slice) -> Array:

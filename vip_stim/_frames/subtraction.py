@@ -10,7 +10,8 @@ from .._base.geometry import field, separations
 from .._base.progress import advancing
 from .._base.types import Array
 from .._base.warnings import StimWarning, warn
-from .._inputs.cubes import Cube, as_cube, view
+from .._inputs.cubes import Cube, view
+from .._inputs.references import as_like
 from .._kernels import pca
 from .algorithms import CUBE_OPTIONS, Algorithm
 
@@ -137,12 +138,7 @@ def for_cube(algorithm: Algorithm, cube: Cube, scale: float) -> Algorithm:
             "channel(s); mSDI needs a (channel, time, y, x) cube and one value a channel"
         )
     for key in options.keys() & CUBE_OPTIONS:
-        other = as_cube(options[key], key, least=1)
-        if (other.shape[0], *other.shape[2:]) != (channels, *cube.shape[2:]):
-            raise ValueError(
-                f"{key} has shape {other.shape_given}, whose frames or channels differ from "
-                f"those of cube, {cube.shape_given}"
-            )
+        other = as_like(options[key], cube, key)
         if key == "cube_sig" and other.shape != cube.shape:
             raise ValueError(f"cube_sig has {other.shape[1]} frames but cube has {cube.shape[1]}")
         # VIP takes the signal from frames that it has already standardised.

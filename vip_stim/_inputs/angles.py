@@ -18,7 +18,23 @@ def as_angles(angle_list: Any, n_frames: int, *, must_rotate: bool = False) -> A
     angles = unwrapped(in_degrees(angle_list, n_frames))
     if must_rotate:
         require_rotation(angles)
+        _warn_of_half_turn(angles)
     return angles
+
+
+def _warn_of_half_turn(angles: Array) -> None:
+    """arctan in the place of arctan2 leaves two arcs, one step more or less than 180° apart."""
+    ordered = np.sort(angles % 360)
+    gaps = np.sort(np.diff(ordered, append=ordered[0] + 360))
+    if len(gaps) > 4:
+        step = max(2 * gaps[-3], 1)
+        if gaps[-2] > 3 * step and np.abs(gaps[-2:] - 180).min() < step:
+            warn(
+                "angle_list jumps by half a turn, as arctan gives in the place of arctan2. Unless "
+                "the field did turn so, each source is listed twice; unwrap it with "
+                "np.unwrap(angle_list, period=180), and check where North is",
+                AngleWarning,
+            )
 
 
 def in_degrees(angle_list: Any, n_frames: int) -> Array:
@@ -53,7 +69,8 @@ def require_rotation(angles: Array) -> None:
     if np.ptp(angles) < _NO_ROTATION:
         raise ValueError(
             "angle_list has no rotation: all its angles are equal, so opposite angles cannot "
-            "tell a companion from a speckle"
+            "tell a companion from a speckle; with reference frames, use method='whitened' and "
+            "cube_ref"
         )
 
 

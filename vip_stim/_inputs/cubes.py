@@ -31,8 +31,8 @@ class Survey:
 
     @cached_property
     def constant(self) -> Array:
-        """(channel, y, x): finite, and the same in every frame."""
-        return self.low == self.high
+        """(channel, y, x): finite, and the same in every frame, if there are several."""
+        return (self.low == self.high) & (self.live_frames.sum(axis=1) > 1)[:, None, None]
 
     @cached_property
     def scale(self) -> float:
@@ -195,7 +195,7 @@ def warn_of_dim_frames(cube: Cube) -> None:
         if not np.isnan(relief).all():
             dim |= relief < _DIM * np.nanmedian(relief)
     if dim.any():
-        listed = ", ".join(map(str, np.flatnonzero(dim)[:8])) + ", …" * int(dim.sum() > 8)
+        listed = values.listing(np.flatnonzero(dim))
         warn(
             f"{dim.sum()} frame(s) are blank or have lost most of their light (index {listed}), "
             "which makes fluxes wrong and limits too deep; drop them, or set them to NaN",

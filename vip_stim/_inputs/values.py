@@ -145,3 +145,8 @@ def refuse_unknown(options: Iterable[str], known: Collection[str], owner: str) -
             close = difflib.get_close_matches(option, known, n=1)
             hint = f"did you mean {close[0]!r}?" if close else f"the options are {', '.join(known)}"
             raise TypeError(f"unknown option {option!r} for {owner}; {hint}")
+
+
+def listing(indices: Any) -> str:
+    """The first few, for a message."""
+    return ", ".join(map(str, indices[:8])) + ", …" * (len(indices) > 8)

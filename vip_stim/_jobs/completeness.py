@@ -1,28 +1,35 @@
 """Detection limits: the flux at which a chosen fraction of companions is found."""
 
 from collections.abc import Mapping, Sequence
-from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._base.geometry import field, separations
 from .._base.progress import advancing, reporting
+from .._base.threads import blas_threads
+from .._base.types import Array
 from .._base.warnings import CalibrationWarning, warn
-from .._base.workers import workers
+from .._base.workers import Run, workers
 from .._inputs import values
 from .._inputs.places import as_places
 from .._maps.methods import method_named
+from .._maps.stacking import stack_of_cube
+from .._pipeline.detection import Detection, detect
+from .._pipeline.options import Options
+from .._pipeline.pipeline import Pipeline
+from .._significance.calibration import MapPair, calibrate
+from .._sources.listing import listed
 from .._sources.measurement import MEASURED
-from .circles import Circle, Limit, lay_out
-from .detect import DetectionResult, detect
-from .experiment import Experiment, as_seed
-from .ladder import limit_by_ladder
+from .._sources.search import search
+from .._trials.circles import Circle, Limit, lay_out
+from .._trials.experiment import Experiment, as_seed
+from .._trials.five_sigma import frame_noise, penalised
+from .._trials.ladder import limit_by_ladder
+from .._trials.response import is_near_linear, limits_from_model
 from .measure import MeasurementResult, measure
-from .options import Options, sensible_ncomp
-from .pipeline import Pipeline
-from .response import is_near_linear, limits_from_response
 from .results import CompletenessResult
 
 _REMOVAL_FAP = 0.01
@@ -52,6 +59,8 @@ def completeness_stim(
     cxy: Any = None,
     wavelengths: Any = None,
     spectrum: Any = None,
+    cube_ref: Any = None,
+    smear: Any = None,
     seed: Any = None,
     nproc: int | None = 1,
     plot: bool = False,
@@ -61,18 +70,20 @@ def completeness_stim(
     """Find, at each separation, the flux at which a given fraction of companions is detected.
 
     Trials inject companions into the cube and repeat `stim_detect`'s subtraction, map and
-    threshold. The ``"whitened"`` map is nearly linear in flux, so a few trials give a whole curve.
-    Other maps, and separations where it proves not to be, are bisected in steps of 4.4%, which
-    takes four or five detections for each position.
+    threshold. The ``"whitened"`` map's limits are read from its model, and 13 such trials correct
+    and check them. Other maps, and separations that fail the check, are bisected in steps of
+    4.4%, which takes four or five detections for each position.
 
     Parameters
     ----------
     cube, angle_list, fwhm, method, ncomp, algo, algo_dict, fap, mask, plsc, n_brightest
         As in `stim_detect`.
-    cxy, wavelengths, spectrum
+    cxy, wavelengths, spectrum, cube_ref
         As in `stim_detect`. The companions are given that `spectrum`.
     psf_template, starphot, transmission, seed, nproc, plot, verbose, **rot_options
         As in `roc_stim`. Only with `starphot` are the limits contrasts.
+    smear : float or array, optional
+        As in `measure_companions`.
     rad_dists : float or array, optional
         The separations in pixels. By default every FWHM across the search region, as far as
         `transmission` covers it.
@@ -83,8 +94,8 @@ def completeness_stim(
         needs 72 or more to have an upper end.
     remove : optional
         Companions to measure and take out first: a `MeasurementResult`, a table with ``x`` and
-        ``y``, (x, y) pairs, or True for the point sources that a whitened search lists. They
-        are fitted anew in `cube`, which should still hold them.
+        ``y``, (x, y) pairs, or True for the point sources that a whitened search lists, in the
+        mask or outside it. They are fitted anew in `cube`, which should still hold them.
 
     Returns
     -------
@@ -119,25 +130,28 @@ def completeness_stim(
         cxy,
         wavelengths,
         spectrum,
+        cube_ref,
         **rot_options,
     )
     pipeline = Pipeline.of(cube, angle_list, fwhm, psf_template, options, nproc)
-    experiment = Experiment.of(pipeline, mask, starphot, transmission)
+    experiment = Experiment.of(pipeline, mask, starphot, transmission, smear)
     for radius in () if radii is None else radii:
         experiment.azimuths(radius)
 
     rng = np.random.default_rng(seed)
     shares = (np.arange(count) + rng.random()) / count
-    with reporting(verbose):
+    with reporting(verbose), blas_threads(1):
         companions, removed = None, np.empty((0, 2))
-        if (places := _to_remove(remove, pipeline, options, fap)) is not None:
-            companions, _, clean = measure(experiment, places, plsc)
+        if (places := _to_remove(remove, pipeline, fap)) is not None:
+            companions, clean = measure(experiment, places, plsc)
             experiment = replace(experiment, pipeline=pipeline.with_cube(clean))
             removed = companions.loc[companions["status"] == MEASURED, ["y", "x"]].to_numpy(float)
         science = detect(experiment.pipeline, method, fap, plsc)
         _warn_of_candidates(science)
         circles = lay_out(experiment, science, radii, shares, removed)
-        limits = _limits(experiment, science, circles, fraction, rng, nproc)
+        experiment.warn_of_conditions(max(circle.radius for circle in circles))
+        with workers(experiment, nproc) as run:
+            limits, levels = _limits(run, experiment, science, circles, fraction, method, fap, rng)
     parameters = {
         "method": method,
         "completeness": fraction,
@@ -147,51 +161,63 @@ def completeness_stim(
         "seed": seed,
         **experiment.parameters(method),
     }
-    result = CompletenessResult(_table(experiment, circles, limits, plsc), parameters, companions)
+    table = _table(experiment, circles, limits, plsc)
+    limit_map = None if levels is None else levels * experiment.unit_flux.mean()
+    result = CompletenessResult(table, parameters, companions, limit_map)
     _warn_of_gaps(result)
     result._announce(plot, verbose)
     return result
 
 
-def _to_remove(
-    remove: Any, pipeline: Pipeline, options: Options, fap: float | None
-) -> Sequence[complex] | None:
+def _to_remove(remove: Any, pipeline: Pipeline, fap: float | None) -> Sequence[complex] | None:
     is_flag = isinstance(remove, bool | np.bool_)
     if remove is None or (is_flag and not remove):
         return None
     if isinstance(remove, MeasurementResult):
         remove = remove.companions
     elif is_flag:
-        if "whitened" not in pipeline.choices:
-            whitened = copy(options)
-            whitened.methods, whitened.ncomps = method_named("whitened"), {}
-            algorithm, angles = pipeline.observation.algorithm, pipeline.setting.angles
-            most = sensible_ncomp(algorithm, angles, pipeline.observation.cube.shape[0])
-            pipeline = replace(pipeline, choices=whitened.choices(len(angles), most))
+        observation, setting = pipeline.observation, pipeline.setting
+        found = search(stack_of_cube(observation.cube, setting, observation.references))
+        everywhere = field(setting.region.shape) & (
+            separations(setting.region.shape) >= setting.fwhm
+        )
         # The paper's rule would remove a peak of noise from every other cube.
-        found = detect(pipeline, "whitened", fap or _REMOVAL_FAP, None).candidates
-        remove = found[~found["extended"]]
+        pair, level = MapPair(found.direct, found.second, None), fap or _REMOVAL_FAP
+        threshold = calibrate(pair, everywhere, setting.fwhm, setting.angles, level).threshold
+        rows = sorted(listed(found, threshold, setting)[0], key=lambda row: -found.direct[row.peak])
+        remove = [(row.x, row.y) for row in rows if not row.extended]
     return as_places(remove, pipeline.observation.cube.shape, "remove")
 
 
 def _limits(
+    run: Run,
     experiment: Experiment,
-    science: DetectionResult,
+    science: Detection,
     circles: Sequence[Circle],
     fraction: float,
+    method: str,
+    fap: float | None,
     rng: np.random.Generator,
-    nproc: int,
-) -> list[Limit]:
-    limits = {}
-    with workers(experiment, nproc) as run:
-        if is_near_linear(experiment.pipeline, science.method, science.fap):
-            limits = limits_from_response(run, experiment, science, circles, fraction, rng)
-        left = [index for index in range(len(circles)) if index not in limits]
-        for index in advancing(left, len(left), "separations"):
-            limits[index] = limit_by_ladder(
-                run, circles[index], fraction, science.method, science.fap
-            )
-    return [limits[index] for index in range(len(circles))]
+) -> tuple[list[Limit], Array | None]:
+    """Each circle's limit, and from the model the level that just passes at every pixel."""
+    limits, levels = {}, None
+    if is_near_linear(experiment.pipeline, method):
+        limits, levels = limits_from_model(run, experiment, science, circles, fraction, fap, rng)
+    left = [circle for index, circle in enumerate(circles) if index not in limits]
+    if left and levels is not None:
+        warn(
+            f"injections did not bear out the model's limit at "
+            f"{', '.join(f'{circle.radius:.3g}' for circle in left)} px, so it is bisected there, "
+            f"which takes up to {5 * len(left[0].thetas)} searches for each; to avoid that, leave "
+            "them out of rad_dists",
+            CalibrationWarning,
+        )
+    sigmas = frame_noise(run, experiment, science.look.frame, left, method)
+    bisected = (
+        limit_by_ladder(run, circle, fraction, method, fap)._replace(sigma=sigma)
+        for circle, sigma in advancing(zip(left, sigmas, strict=True), len(left), "separations")
+    )
+    return [limits.get(index) or next(bisected) for index in range(len(circles))], levels
 
 
 def _table(
@@ -203,15 +229,22 @@ def _table(
     table[[f"flevel{end}" for end in _ENDS]] = rows[:, :3] * experiment.unit_flux.mean()
     if experiment.in_contrast:
         table[[f"contrast{end}" for end in _ENDS]] = rows[:, :3]
+    five_sigma = rows[:, -1] * penalised(
+        table["separation"].to_numpy() / experiment.pipeline.setting.fwhm
+    )
     return table.assign(
         detected=rows[:, 3],
         reached=np.isfinite(rows[:, 0]),
         resolution_elements=[circle.elements for circle in circles],
         trials=[limit.trials for limit in limits],
+        checks=[limit.checks for limit in limits],
+        pooled=[limit.is_pooled for limit in limits],
+        flevel_5sigma=five_sigma * experiment.unit_flux.mean(),
+        **({"contrast_5sigma": five_sigma} if experiment.in_contrast else {}),
     )
 
 
-def _warn_of_candidates(science: DetectionResult) -> None:
+def _warn_of_candidates(science: Detection) -> None:
     if len(science.candidates):
         first = science.candidates.iloc[0]
         warn(

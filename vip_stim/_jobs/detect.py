@@ -4,17 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._base.progress import reporting
-from .._base.warnings import CalibrationWarning, warn
+from .._base.threads import blas_threads
 from .._inputs import values
 from .._maps.methods import method_named
-from .._significance.calibration import calibrate, warn_of_doubts
-from .._sources.candidates import find_candidates
-from .._sources.hazards import warn_of_hazards
-from .options import Options
-from .pipeline import Pipeline, look
+from .._pipeline.detection import detect
+from .._pipeline.options import Options
+from .._pipeline.pipeline import Pipeline
 from .results import DetectionResult
 
 
@@ -35,6 +32,7 @@ def stim_detect(
     cxy: Any = None,
     wavelengths: Any = None,
     spectrum: Any = None,
+    cube_ref: Any = None,
     nproc: int | None = 1,
     plot: bool = False,
     verbose: bool = True,
@@ -56,9 +54,9 @@ def stim_detect(
     method : {"stim", "stim-median", "snr", "whitened", "slimask"}
         The map. ``"stim"`` is the paper's, and ``"whitened"`` goes deepest.
     ncomp : int or sequence of int, optional
-        Principal components; 10 by default. ``"whitened"`` combines (1, 2, 4, 8) and
-        ``"slimask"`` range(5, 26, 2), or the values that you list. All three defaults stop
-        at half the number of distinct angles, and that of ``"whitened"`` with `wavelengths` at 1.
+        Principal components; 10 by default, and for ``"slimask"`` range(5, 26, 2). Both stop at
+        half the number of distinct angles. ``"whitened"`` needs none. If you give it some, that
+        PCA runs first, or with `cube_ref` only so many components of the references are used.
     algo, algo_dict : optional
         The subtraction and its options, as in `residual_cube`; by default VIP's ``pca``.
     fap : float or None
@@ -81,6 +79,9 @@ def stim_detect(
     spectrum : array, optional
         The companion's expected flux in each channel, in the cube's units up to a factor. It
         weights the channels of a whitened map; with `wavelengths` it is flat by default.
+    cube_ref : array, (time, y, x) or (channel, time, y, x), optional
+        Frames of reference stars, centred as `cube` is, at any brightness. With them
+        ``"whitened"`` needs only one frame and no rotation. The other methods use VIP's RDI.
     nproc : int
         Threads.
     plot, verbose : bool
@@ -112,59 +113,37 @@ def stim_detect(
         cxy,
         wavelengths,
         spectrum,
+        cube_ref,
         nproc=nproc,
         **rot_options,
     )
     pipeline = Pipeline.of(cube, angle_list, fwhm, psf_template, options)
-    with reporting(verbose):
-        result = detect(pipeline, method, fap, plsc)
+    with reporting(verbose), blas_threads(pipeline.setting.rotation.threads):
+        found = detect(pipeline, method, fap, plsc)
+        pair, search, scale = found.look.pair, found.look.search, pipeline.observation.scale
+        maps = (
+            [] if search is None else [search.flux * scale, search.error * scale, search.residual]
+        )
+        frame = found.look.frame
+    second = "opposite angles" if pair.is_opposite else "held-out reference"
+    result = DetectionResult(
+        found.candidates,
+        found.side_lobes,
+        np.nan_to_num(pair.direct),
+        np.nan_to_num(pair.opposite),
+        found.calibration.threshold,
+        np.nan_to_num(frame),
+        found.region,
+        method,
+        fap,
+        {
+            "method": method,
+            "fap": fap,
+            "plsc": plsc,
+            **pipeline.parameters(method),
+            "inverse_map": second,
+        },
+        *map(np.nan_to_num, maps),
+    )
     result._announce(plot, verbose)
     return result
-
-
-def detect(
-    pipeline: Pipeline, method: str, fap: float | None, plsc: float | None
-) -> DetectionResult:
-    reduction, setting = pipeline.reduce(), pipeline.setting
-    pair, frame, whitened = look(reduction, pipeline.choices[method])
-    calibration = calibrate(pair, setting.region, setting.fwhm, setting.angles, fap)
-    warn_of_doubts(pair, calibration, setting.region, setting.fwhm, setting.angles)
-    is_noisy = whitened is None and warn_of_hazards(reduction, method)
-    candidates, side_lobes, judge = find_candidates(
-        pair.direct, calibration, reduction, frame, whitened, plsc
-    )
-    if judge is not None and judge.has_outsider:
-        warn(
-            "a bright source lies in the frames' corners, outside the field, and candidates near "
-            "it may be its rings; use frames that are wide enough to hold it",
-            CalibrationWarning,
-        )
-    is_fooled = whitened is None and judge is not None and judge.whitening.sees_smooth_emission
-    _warn_of_emission(candidates, method, is_fooled and not is_noisy)
-    return DetectionResult(
-        candidates=candidates,
-        side_lobes=side_lobes,
-        detection_map=np.nan_to_num(pair.direct),
-        inverse_map=np.nan_to_num(pair.opposite),
-        threshold=calibration.threshold,
-        frame=np.nan_to_num(frame),
-        region=setting.region & np.isfinite(pair.direct),
-        method=method,
-        fap=fap,
-        parameters={"method": method, "fap": fap, "plsc": plsc, **pipeline.parameters(method)},
-    )
-
-
-def _warn_of_emission(candidates: pd.DataFrame, method: str, is_fooled: bool) -> None:
-    count = int(candidates["extended"].sum())
-    if count:
-        found = f"{count} candidate(s) are wider than a point source (see the column extended)"
-    elif is_fooled and len(candidates):
-        found = "smooth emission turns with the sky"
-    else:
-        return
-    remedy = "" if method == "whitened" else "; method='whitened' filters out smooth emission"
-    warn(
-        f"{found}. A disk or a wind-driven halo is not noise, so fap does not hold on it{remedy}",
-        CalibrationWarning,
-    )

@@ -1,22 +1,19 @@
 """The maps of residuals that a user already holds."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._base.parallel import threaded
+from .._base.threads import blas_threads
 from .._base.types import Array
-from .._frames.algorithms import as_algorithm
 from .._frames.derotation import Rotation
-from .._frames.observation import Observation
-from .._inputs import limits, values
+from .._inputs import values
 from .._inputs.angles import as_angles
 from .._inputs.cubes import Cube, as_cube
 from .._inputs.regions import as_region
-from .._inputs.spectra import warn_if_speckles_disagree
-from .._maps.setting import LEAST_FRAMES, as_setting
+from .._maps.methods import method_named
+from .._maps.stacking import stack_of_cube, stack_of_residuals
 from .._maps.trajectories import (
     BOTH,
     COLLAPSES,
@@ -25,11 +22,12 @@ from .._maps.trajectories import (
     along_sky,
     already_derotated,
 )
-from .._maps.whitened.stack import Stack
+from .._pipeline.detection import warn_of_strangers
+from .._pipeline.options import Options
+from .._pipeline.pipeline import Pipeline
 from .._significance.calibration import MapPair, opposite_maximum
 from .._significance.tail import StudentTail
 from .._sources.search import search
-from .memory import whitening_bytes
 
 
 def stim_map(cube_der: Any, *, collapse: str = "mean", ddof: int = 0) -> Array:
@@ -170,17 +168,17 @@ def whitened_stim_map(
     mask: Any = None,
     wavelengths: Any = None,
     spectrum: Any = None,
+    cube_ref: Any = None,
     **rot_options: Any,
 ) -> Array:
-    """Whiten residuals from any algorithm in space and time, and add them along the sky.
+    """The map of ``stim_detect(method="whitened")`` alone, for frames or for any residuals.
 
-    This is ``stim_detect(method="whitened")`` without the subtraction. It does best on a light
-    one, such as PCA with one to eight components.
+    The frames themselves do best: the model needs no subtraction before it.
 
     Parameters
     ----------
     cube : array, (time, y, x) or (channel, time, y, x)
-        Residuals before derotation, as from `residual_cube`.
+        The observed frames, or residuals before derotation, as from `residual_cube`.
     angle_list : array
         One angle a frame, in degrees.
     fwhm : float
@@ -189,8 +187,8 @@ def whitened_stim_map(
         The off-axis PSF; by default a Gaussian.
     mask : float or 2-D array, optional
         The map is 0 inside this radius, or where the array is false.
-    wavelengths, spectrum : array, optional
-        As in `stim_detect`.
+    wavelengths, spectrum, cube_ref : array, optional
+        As in `stim_detect`. With `cube_ref`, `cube` must still hold its starlight.
     **rot_options
         As in `derotate`.
 
@@ -210,18 +208,17 @@ def whitened_stim_map(
     >>> bool(image[50, 30] > 6)
     True
     """
-    rotation = Rotation.parse(rot_options)
-    frames = as_cube(cube, least=LEAST_FRAMES)
     inner = 0 if mask is None else mask
-    setting = as_setting(
-        frames, angle_list, fwhm, psf_template, inner, rotation, wavelengths, spectrum
+    known = {"wavelengths": wavelengths, "spectrum": spectrum, "cube_ref": cube_ref}
+    options = Options(method_named("whitened"), None, None, None, inner, **known, **rot_options)
+    pipeline = Pipeline.of(
+        cube, angle_list, fwhm, psf_template, options, holds_star=cube_ref is not None
     )
-    limits.check_memory(whitening_bytes(frames, setting), frames.shape, "the whitening")
-    frames.require_frames(LEAST_FRAMES, setting.angles)
-    if setting.scales is not None:
-        warn_if_speckles_disagree(frames, setting.scales, "wavelengths")
-    residuals = Observation.of(frames, as_algorithm(None, {}))
-    setting = replace(setting, angles=setting.angles[residuals.live])
-    with threaded(rotation.threads):
-        found = search(Stack.of_residuals([residuals.cube], setting))
+    observation, setting = pipeline.observation, pipeline.setting
+    with blas_threads(setting.rotation.threads):
+        if observation.references is None:
+            found = search(stack_of_residuals([observation.cube], setting))
+        else:
+            found = search(stack_of_cube(observation.cube, setting, observation.references))
+            warn_of_strangers(found)
     return np.nan_to_num(found.direct) * setting.region

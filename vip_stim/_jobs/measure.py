@@ -7,25 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.geometry import field_radius
-from .._base.parallel import threaded
+from .._base.geometry import field_radius, value_at
 from .._base.progress import reporting
+from .._base.threads import blas_threads
 from .._base.types import Array
 from .._base.warnings import AngleWarning, StimWarning, warn
 from .._frames.injection import keeping
 from .._inputs import values
-from .._inputs.angles import count_distinct
 from .._inputs.cubes import as_cube
 from .._inputs.places import as_places
-from .._kernels.stamps import add_stamps
-from .._maps.methods import METHODS, method_named
-from .._maps.whitened.stack import Stack
+from .._maps.methods import method_named
+from .._maps.stacking import processed_frame, stack_of_cube
+from .._pipeline.detection import warn_of_strangers
+from .._pipeline.options import Options
+from .._pipeline.pipeline import Pipeline
 from .._sources import measurement
 from .._sources.measurement import Measurement, measure_sources
-from .._sources.photometry import tables
-from .experiment import Experiment, as_seed
-from .options import Options
-from .pipeline import Pipeline
+from .._sources.photometry import Calibrations, tables
+from .._sources.search import Search
+from .._trials.experiment import Experiment, as_seed
 from .results import MeasurementResult
 
 _REASONS = {
@@ -48,29 +48,40 @@ def measure_companions(
     cxy: Any = None,
     wavelengths: Any = None,
     spectrum: Any = None,
+    cube_ref: Any = None,
+    smear: Any = None,
+    cxy_error: Any = 0,
+    plsc_error: Any = 0,
+    north_error: Any = 0,
+    starphot_error: Any = 0,
     seed: Any = None,
     nproc: int | None = 1,
     plot: bool = False,
     verbose: bool = True,
 ) -> MeasurementResult:
-    """Fit each companion's position and flux by negative injection, and remove it.
+    """Fit each companion's position and flux by least squares, and remove it.
 
-    Companions are fitted together, with any other source that a whitened search finds. The
-    errors are what the same fit makes of the noise at other azimuths. They leave out the star's
-    position, the plate scale, North, `starphot` and the template's own error.
+    Companions are fitted together, with any other source that a whitened search finds, and so
+    are the width and elongation of their images. The errors are the speckles', and those of the
+    calibrations that you give.
 
     Parameters
     ----------
-    cube, angle_list, fwhm, plsc, cxy, wavelengths, spectrum, nproc, plot, verbose
+    cube, angle_list, fwhm, plsc, cxy, wavelengths, spectrum, cube_ref, nproc, plot, verbose
         As in `stim_detect`. `spectrum` only weights the channels in the fit of a position.
     psf_template : array or None
-        The off-axis PSF. With None it is a Gaussian, and fluxes are only as good as that.
+        The off-axis PSF. With None, a Gaussian is refitted to each source, and errors are larger.
     candidates : table or array
         A table with ``x`` and ``y``, such as ``stim_detect(...).candidates``, or (x, y) pairs:
         pixels of the detection map, within a FWHM and better half of one.
     starphot, transmission : optional
         As in `roc_stim`. ``flevel`` is the flux in a one-FWHM aperture before the coronagraph,
         averaged over frames and channels.
+    smear : float or array, optional
+        Degrees that the field turns during each exposure: one value, or one a frame.
+    cxy_error, plsc_error, north_error, starphot_error : float
+        Standard errors of the star's position on each axis in pixels, of `plsc` in arcseconds a
+        pixel, of North in degrees, and of `starphot` in its own unit.
     seed : optional
         Has no effect: the fit and its errors draw no random numbers.
 
@@ -89,20 +100,32 @@ def measure_companions(
           x     y  flevel
     0  30.0  50.0  1000.0
     """
-    plsc, frames = values.plate_scale(plsc), as_cube(cube)
+    plsc, frames = values.plate_scale(plsc), as_cube(cube, least=1)
     as_seed(seed)
     places = as_places(candidates, frames.shape)
-    shared = {"cxy": cxy, "wavelengths": wavelengths, "spectrum": spectrum}
+    errors = {
+        "cxy_error": _as_error(cxy_error, "cxy_error", "pix"),
+        "plsc_error": _as_error(plsc_error, "plsc_error", "arcsec", "plsc" * (plsc is None)),
+        "north_error": _as_error(north_error, "north_error", "deg"),
+        "starphot_error": _as_error(
+            starphot_error, "starphot_error", None, "starphot" * (starphot is None)
+        ),
+    }
+    shared = {"cxy": cxy, "wavelengths": wavelengths, "spectrum": spectrum, "cube_ref": cube_ref}
     # Too little rotation nearer to the star than any candidate is no cause for a warning.
     inner = min([field_radius(frames.shape) - 2.0, *map(abs, places)])
     options = Options(method_named("whitened"), None, None, None, inner, **shared, nproc=nproc)
     with reporting(verbose):
         pipeline = Pipeline.of(cube, angle_list, fwhm, psf_template, options, 1)
-        experiment = Experiment.of(pipeline, None, starphot, transmission)
-        with threaded(pipeline.setting.rotation.threads):
+        experiment = Experiment.of(pipeline, None, starphot, transmission, smear)
+        with blas_threads(pipeline.setting.rotation.threads):
             found = _fitted(experiment, places)
-            images = _images(found, pipeline.observation.scale)
-    companions, spectra = _tables(experiment, found, places, plsc)
+            images = _images(found, pipeline)
+    warn_of_strangers(found.search)
+    experiment.warn_of_conditions(
+        max((abs(e.source.place) for e in found.estimates.values()), default=0)
+    )
+    companions, spectra, covariance = _tables(experiment, found, places, plsc, **errors)
 
     whole, (ny, nx) = frames.load(), frames.shape[2:]
     live = whole if pipeline.observation.live.all() else whole[:, pipeline.observation.live]
@@ -110,40 +133,61 @@ def measure_companions(
     _remove(live, found, pipeline.observation.scale, star)
     if live is not whole:
         whole[:, pipeline.observation.live] = live
-    parameters = {"plsc": plsc, **experiment.parameters("whitened")}
+    parameters = {"plsc": plsc, **experiment.parameters("whitened"), **errors}
+    parameters["psf_template"] = "given" if psf_template is not None else "Gaussian"
     removed = whole.reshape(frames.shape_given)
-    result = MeasurementResult(companions, removed, *images, parameters, spectra)
+    result = MeasurementResult(companions, removed, *images, parameters, spectra, covariance)
     result._announce(plot, verbose)
     return result
 
 
 def measure(
     experiment: Experiment, places: Sequence[complex], plsc: float | None
-) -> tuple[pd.DataFrame, pd.DataFrame | None, Array]:
-    """The two tables, and the observation's cube without the companions."""
-    with threaded(experiment.pipeline.setting.rotation.threads):
-        found = _fitted(experiment, places)
+) -> tuple[pd.DataFrame, Array]:
+    """The companions' table, and the observation's cube without them."""
+    found = _fitted(experiment, places)
     cube = experiment.pipeline.observation.cube.load()
     _remove(cube, found, 1, 0)
-    return *_tables(experiment, found, places, plsc), cube
+    return _tables(experiment, found, places, plsc)[0], cube
+
+
+def _as_error(error: Any, name: str, unit: str | None, lacking: str = "") -> float:
+    found = values.number(error, name, unit)
+    if found < 0 or (found and lacking):
+        raise ValueError(f"{name} cannot be negative" if found < 0 else f"{name} needs {lacking}")
+    return found
 
 
 def _fitted(experiment: Experiment, places: Sequence[complex]) -> Measurement:
-    """Behind our own PCA whatever the algorithm, since its effect on a source is known exactly."""
-    cube, setting = experiment.pipeline.observation.cube, experiment.pipeline.setting
-    most = max(count_distinct(setting.angles) // 2, 1) if setting.scales is None else 1
-    stack = Stack.of_cube(cube, setting, [n for n in METHODS["whitened"].ncomps if n <= most])
-    light = experiment.starphot / experiment.starphot.mean(axis=1, keepdims=True)
-    return measure_sources(replace(stack, light=light), places)
+    """On the cube itself whatever the algorithm, since the model needs no subtraction."""
+    observation = experiment.pipeline.observation
+    stack = replace(
+        stack_of_cube(observation.cube, experiment.pipeline.setting, observation.references),
+        light=experiment.starphot / experiment.starphot.mean(axis=1, keepdims=True),
+        smear=0 if experiment.smear is None else experiment.smear,
+        transmission=experiment.transmission.uneven(observation.cube.shape),
+    )
+    return measure_sources(stack, places)
 
 
 def _tables(
-    experiment: Experiment, found: Measurement, places: Sequence[complex], plsc: float | None
-) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    star = experiment.starphot.mean(axis=1) if experiment.in_contrast else None
-    scale = experiment.pipeline.observation.scale
-    companions, spectra = tables(found, places, scale, star, experiment.transmission, plsc)
-    if found.is_reversed:
+    experiment: Experiment,
+    found: Measurement,
+    places: Sequence[complex],
+    plsc: float | None,
+    **errors: float,
+) -> tuple[pd.DataFrame, pd.DataFrame | None, Array | None]:
+    setting = experiment.pipeline.setting
+    known = Calibrations(
+        experiment.pipeline.observation.scale,
+        lambda place: experiment.transmission.mean(place, setting.angles),
+        experiment.starphot.mean(axis=1) if experiment.in_contrast else None,
+        plsc,
+        setting.wavelengths,
+        **errors,
+    )
+    companions, spectra, covariance = tables(found, places, known)
+    if found.search.is_reversed:
         warn(
             "the opposite-angles map has a point source that the direct map lacks: the sign of "
             "angle_list is probably reversed",
@@ -156,27 +200,43 @@ def _tables(
             warn(f"{where} is neither measured nor removed: it {reason}", StimWarning)
         elif np.isnan(row.flevel):
             warn(f"{where} has no flux, since transmission is 0 or not given there", StimWarning)
-    return companions, spectra
+        elif found.estimates[index].is_unlike:
+            warn(
+                f"{where} does not look like psf_template, so its own image was fitted, and its "
+                "flux is less sure than it could be. Is the template from other seeing, or does "
+                "the field turn during an exposure (give smear)?",
+                StimWarning,
+            )
+    return companions, spectra, covariance
 
 
-def _images(found: Measurement, scale: float) -> tuple[Array, Array]:
-    whitening, sources = found.whitening, list(found.sources.values())
-    stack, series = whitening.stack, [whitening.series[0]]
-    for group in (found.others, sources):
-        added = (whitening.respond([s.place], s.psf)[0, 0] * s.flux[:, None, None] for s in group)
-        series.insert(0, series[0] + sum(added))
-    maps = [whitening.maps(one[None])[0] for one in series[:2]]
-    left = np.array([stack.without(sources, channel) for channel in range(len(stack.frames))])
-    frames = [stack.frame(), replace(stack, frames=left).frame()]
-    return np.nan_to_num(frames) * scale, np.nan_to_num(maps)
+def _images(found: Measurement, pipeline: Pipeline) -> tuple[Array, Array]:
+    """The processed frame and the map, each with and without the measured sources."""
+    state, count = found.removal, len(found.estimates)
+    after = Search(state, state.heights, False)
+    others = np.where(
+        np.arange(len(state.heights)) < count,
+        value_at(state.residual, np.array([s.place for s in state.sources], complex)),
+        state.heights,
+    )
+    maps = [after.direct, after.restored(after.residual, others)]
+    cubes = state.stack.frames, state.stack.without(state.sources[:count])
+    frames = [processed_frame(state.stack, cube, pipeline.setting) for cube in cubes]
+    return np.nan_to_num(frames) * pipeline.observation.scale, np.nan_to_num(maps)
 
 
 def _remove(cube: Array, found: Measurement, scale: float, star: complex) -> None:
-    stack = found.whitening.stack
-    turns = np.exp(-1j * np.deg2rad(stack.setting.angles))
-    light = np.broadcast_to(stack.light, cube.shape[:2])
-    with keeping(cube, np.fmin.reduce(cube, 1) == np.fmax.reduce(cube, 1)):
-        for source in found.sources.values():
-            psfs = stack.setting.psf if source.psf is None else source.psf
-            for frames, psf, flux in zip(cube, psfs, source.flux[:, None] * light, strict=True):
-                add_stamps(frames, psf, -scale * flux, star + source.place * turns)
+    """Subtract the sources from each exposure. `star` is its place, from the middle pixel."""
+    stack = found.removal.stack
+    each = replace(stack, bins=np.arange(len(stack.bins)))
+    with keeping(cube, (np.fmin.reduce(cube, 1) == np.fmax.reduce(cube, 1)) & (cube.shape[1] > 1)):
+        for source, _, _ in found.estimates.values():
+            flicker = np.broadcast_to(source.flicker, stack.angles.shape)[stack.bins]
+            for channel, frames in enumerate(cube):
+                each.add(
+                    frames,
+                    source._replace(flicker=flicker),
+                    channel,
+                    -scale * source.flux[channel],
+                    star,
+                )

@@ -14,12 +14,13 @@ from .._base.workers import workers
 from .._inputs import values
 from .._maps.trajectories import DIRECT
 from .._maps.user_maps import as_methods
+from .._pipeline.detection import look
+from .._pipeline.options import Options
+from .._pipeline.pipeline import Pipeline
 from .._significance.peaks import resolution_elements
 from .._significance.rates import roc_curve
-from .._sources.candidates import shadow
-from .experiment import Experiment, as_seed, value_at
-from .options import Options
-from .pipeline import Pipeline, look
+from .._sources.shadows import shadow
+from .._trials.experiment import Experiment, as_seed, value_at
 from .results import ROCResult
 
 # In FWHM. Between the two, the companion's brightness sets how far its wings reach.
@@ -52,6 +53,7 @@ def roc_stim(
     cxy: Any = None,
     wavelengths: Any = None,
     spectrum: Any = None,
+    cube_ref: Any = None,
     seed: Any = None,
     nproc: int | None = 1,
     plot: bool = False,
@@ -68,7 +70,7 @@ def roc_stim(
     ----------
     cube, angle_list, fwhm, algo, algo_dict, mask, n_brightest, plot, verbose, **rot_options
         As in `stim_detect`.
-    cxy, wavelengths, spectrum
+    cxy, wavelengths, spectrum, cube_ref
         As in `stim_detect`. Companions are given that spectrum; `flevel` is its mean.
     psf_template : array
         The off-axis PSF at any scale; None is a Gaussian.
@@ -89,8 +91,9 @@ def roc_stim(
     starphot : float or array, optional
         The star's flux in a one-FWHM aperture at the cube's exposure: one value, one a frame
         or, for a 4-D cube, one a channel.
-    transmission : array, (2, n), optional
-        Separations in pixels, and the coronagraph's throughput there.
+    transmission : array, (2, n) or (y, x), optional
+        Separations in pixels and the coronagraph's throughput there, or a map of it on the
+        detector, like a frame.
     seed : int or numpy.random.Generator, optional
         One seed gives one result, however the work is spread.
     nproc : int
@@ -128,6 +131,7 @@ def roc_stim(
         cxy,
         wavelengths,
         spectrum,
+        cube_ref,
         **rot_options,
     )
     pipeline = Pipeline.of(cube, angle_list, fwhm, psf_template, options, nproc)
@@ -189,8 +193,8 @@ def _trial(experiment: Experiment, radius: float, theta: float, level: float) ->
     scores = {}
     for name, choice in pipeline.choices.items():
         if choice.method.make is None:
-            pair, frame, _ = look(reduction, choice)
-            image = pair.direct
+            seen = look(reduction, choice)
+            image, frame = seen.pair.direct, seen.frame
         else:
             (image,), frame = choice.images(reduction), reduction.frame(choice.ncomps)
         peak = experiment.peak(radius, level)

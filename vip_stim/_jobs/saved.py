@@ -19,6 +19,9 @@ _KINDS: dict[str, tuple[type[Result], dict[str, str]]] = {
             "inverse_map": "stim.fits[INVERSE]",
             "frame": "stim.fits[FRAME]",
             "region": "stim.fits[REGION]",
+            "flux_map": "stim.fits[FLUX]",
+            "error_map": "stim.fits[ERROR]",
+            "residual_map": "stim.fits[RESIDUAL]",
         },
     ),
     "measure": (
@@ -29,12 +32,17 @@ _KINDS: dict[str, tuple[type[Result], dict[str, str]]] = {
             "cube": "removed.fits",
             "frames": "removed.fits[FRAMES]",
             "maps": "removed.fits[MAPS]",
+            "spectral_covariance": "removed.fits[COVARIANCE]",
         },
     ),
     "roc": (ROCResult, {"curves": "roc_curves.csv", "injections": "roc_injections.csv"}),
     "completeness": (
         CompletenessResult,
-        {"limits": "completeness.csv", "companions": "completeness_companions.csv"},
+        {
+            "limits": "completeness.csv",
+            "companions": "completeness_companions.csv",
+            "limit_map": "completeness.fits[FLEVEL]",
+        },
     ),
 }
 

@@ -26,8 +26,8 @@ from .._inputs.cubes import as_cube, as_frame, view
 from .._inputs.psfs import as_psf, gaussian_psf
 from .._inputs.regions import as_fwhm
 from .._kernels.snr import snr_of
-from .memory import residual_cube_bytes
-from .options import sensible_ncomp
+from .._pipeline.memory import residual_cube_bytes
+from .._pipeline.options import sensible_ncomp
 
 _INJECTION_OPTIONS = ("imlib", "interpolation", "transmission", "radial_gradient")
 _SNR_OPTIONS = (

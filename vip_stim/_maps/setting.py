@@ -36,6 +36,9 @@ class Setting:
         """Each channel's wavelength over the shortest."""
         return None if self.wavelengths is None else self.wavelengths / self.wavelengths.min()
 
+    def turned(self, sign: int) -> "Setting":
+        return replace(self, angles=sign * self.angles)
+
     def merged(self) -> "Setting":
         """For residuals whose channels mSDI has merged."""
         psf, widths = self.psf.mean(axis=0)[None], np.array([self.fwhm])
@@ -55,6 +58,7 @@ def as_setting(
     rotation: Rotation,
     wavelengths: Any = None,
     spectrum: Any = None,
+    must_rotate: bool = True,
 ) -> Setting:
     star = (frames.shape[-1] // 2, frames.shape[-2] // 2)
     if tuple(rotation.options.get("cxy", star)) != star:
@@ -62,7 +66,7 @@ def as_setting(
             f"cxy would move only the rotation here; give it to stim_detect itself, or "
             f" shift the star to x, y = {star}"
         )
-    angles = as_angles(angle_list, frames.shape[1], must_rotate=True)
+    angles = as_angles(angle_list, frames.shape[1], must_rotate=must_rotate)
     widths, channels = as_fwhm(fwhm, frames.shape), frames.shape[0]
     wavelengths, spectrum = as_wavelengths(wavelengths, channels), as_spectrum(spectrum, channels)
     if wavelengths is not None and channels > 1:
@@ -76,7 +80,8 @@ def as_setting(
         wavelengths = None
     region = as_region(mask, frames.shape, float(widths.mean()))
     psf = gaussian_psf(widths) if psf_template is None else as_psf(psf_template, channels, widths)
-    check_rotation(angles, float(widths.mean()), region)
+    if must_rotate:
+        check_rotation(angles, float(widths.mean()), region)
     known: Any = {
         "wavelengths": wavelengths,
         "spectrum": spectrum,

@@ -18,13 +18,18 @@ from .._base.types import Array
 from .._version import __version__
 from .records import encode
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _PACKAGES = {
     "vip-hci": "VIPVER",
     "numpy": "NUMPYVER",
     "scipy": "SCIPYVER",
     "astropy": "ASTROVER",
     "photutils": "PHOTVER",
+}
+_UNITS = {
+    **dict.fromkeys(["x", "y", "separation"], "pix"),
+    "separation_arcsec": "arcsec",
+    **dict.fromkeys(["theta", "position_angle"], "deg"),
 }
 # parameter: (keyword, comment)
 CARDS = {
@@ -76,19 +81,48 @@ def write_fits(
     text = json.dumps(record, separators=(",", ":"))
     header["RECORD"] = re.sub(r"[ '&\x7f]", lambda mark: f"\\u{ord(mark[0]):04x}", text)
 
-    hdus = [fits.ImageHDU(image.copy(), name=name) for name, image in images.items()]
-    hdus += [fits.BinTableHDU(_rows(table), name=name) for name, table in tables.items()]
+    hdus = _image_hdus(images, parameters)
+    for name, table in tables.items():
+        hdus.append(fits.BinTableHDU(_rows(table), name=name))
+        for column in hdus[-1].columns:
+            column.unit = _UNITS.get(column.name)
     fits.HDUList([fits.PrimaryHDU(header=header), *hdus]).writeto(path, checksum=True)
 
 
-def write_images(primary: Array, others: Mapping[str, Array], path: Path) -> None:
+def write_images(
+    primary: Array | None,
+    others: Mapping[str, Array | None],
+    parameters: Mapping[str, Any],
+    path: Path,
+) -> None:
     from astropy.io import fits
 
-    hdus = [fits.ImageHDU(image.copy(), name=name) for name, image in others.items()]
-    # A read-only view makes astropy swap the bytes in a copy, and not in the result's own array.
-    view = primary.view()
-    view.flags.writeable = False
-    fits.HDUList([fits.PrimaryHDU(view), *hdus]).writeto(path, checksum=True)
+    if primary is not None:
+        # A read-only view makes astropy swap the bytes in a copy, and not in the result's array.
+        primary = primary.view()
+        primary.flags.writeable = False
+    hdus = [fits.PrimaryHDU(primary), *_image_hdus(others, parameters)]
+    fits.HDUList(hdus).writeto(path, checksum=True)
+
+
+def _image_hdus(images: Mapping[str, Array | None], parameters: Mapping[str, Any]) -> list[Any]:
+    """With a plate scale, images of the sky get a WCS of offsets from the star, East to the left."""
+    from astropy.io import fits
+
+    hdus = [
+        fits.ImageHDU(image.copy(), name=name)
+        for name, image in images.items()
+        if image is not None
+    ]
+    if plsc := parameters.get("plsc"):
+        for hdu in (hdu for hdu in hdus if hdu.name != "COVARIANCE"):
+            for axis, kind, sign in ((1, "RA---TAN", -1), (2, "DEC--TAN", 1)):
+                hdu.header[f"CTYPE{axis}"], hdu.header[f"CUNIT{axis}"] = kind, "deg"
+                hdu.header[f"CRPIX{axis}"] = hdu.data.shape[-axis] // 2 + 1, "the star"
+                hdu.header[f"CRVAL{axis}"] = 0.0, "so coordinates are offsets from it"
+                hdu.header[f"CDELT{axis}"] = sign * plsc / 3600
+            hdu.header["RADESYS"] = "ICRS"
+    return hdus
 
 
 def _rows(table: pd.DataFrame) -> Array:

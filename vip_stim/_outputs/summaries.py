@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 _LEAST_FAP = 1e-6
+_CALIBRATIONS = "cxy_error", "plsc_error", "north_error", "starphot_error"
 
 
 def rule(fap: float | None) -> str:
@@ -33,7 +35,7 @@ def detection(
             f"{p:.1e}" if not p < _LEAST_FAP else f"<{_LEAST_FAP:g}" for p in candidates["fap"]
         ]
         shown = candidates.assign(fap=chances)
-        lines.append(_text(shown, ".2f", separation_arcsec=".3f", value=".3g"))
+        lines.append(_text(shown, ".2f", True, separation_arcsec=".3f", value=".3g"))
     if extended := sum(candidates.get("extended", ())):
         lines.append(
             f"Extended, as a disk or a halo is and a planet is not: {extended} of {count}."
@@ -54,11 +56,11 @@ def detection(
     return "\n".join(lines)
 
 
-def measurement(companions: pd.DataFrame) -> str:
+def measurement(companions: pd.DataFrame, settings: Mapping[str, Any]) -> str:
     if companions.empty:
         return "No candidate to measure"
     formats = {"x": ".2f", "y": ".2f", "separation": ".2f", "separation_arcsec": ".4f"}
-    formats |= {"position_angle": ".2f", "flevel": ".4g", "contrast": ".2e"}
+    formats |= {"position_angle": ".2f", "flevel": ".4g", "contrast": ".2e", "delta_mag": ".2f"}
     table = pd.DataFrame(index=companions.index)
     for name in (name for name in formats if name in companions):
         style = formats[name]
@@ -75,11 +77,39 @@ def measurement(companions: pd.DataFrame) -> str:
         lines.append(
             "flevel is in the cube's units, in a one-FWHM aperture; starphot gives contrasts."
         )
-    lines.append(
-        "Errors are 1σ of the noise. They leave out the star's position and flux, the plate "
-        "scale, North and the PSF template."
-    )
+    if settings.get("psf_template") == "Gaussian":
+        lines.append(
+            "With no psf_template, each source's own image was fitted; the errors include that."
+        )
+    for index, row in companions[companions["status"] == "measured"].iterrows():
+        lines.append(f"Largest error of {index}: {_budget(row, settings)}.")
+    if lacking := [name for name in _CALIBRATIONS if not settings.get(name)]:
+        lines.append(f"Errors are 1σ. Not given, and so left out of them: {', '.join(lacking)}.")
     return "\n".join(lines)
+
+
+def _budget(row: pd.Series, settings: Mapping[str, Any]) -> str:
+    """Which term dominates each error. The speckles' is what the calibrations leave of it."""
+    star, scale, north, flux = (settings.get(name, 0) for name in _CALIBRATIONS)
+    plsc, separation = settings.get("plsc") or 1, row["separation"]
+    parts = {
+        "separation": {"cxy_error": star * plsc, "plsc_error": scale * separation},
+        "position_angle": {"cxy_error": np.rad2deg(star / separation), "north_error": north},
+        "flux": {
+            "starphot_error": flux and flux * abs(row["contrast"]) / np.mean(settings["starphot"])
+        },
+    }
+    totals = (
+        row.get("separation_arcsec_error", row["separation_error"]),
+        row["position_angle_error"],
+        row.get("contrast_error", row["flevel_error"]),
+    )
+    found = []
+    for (name, terms), total in zip(parts.items(), totals, strict=True):
+        squares = {term: size**2 for term, size in terms.items()}
+        squares = {"speckles": total**2 - sum(squares.values()), **squares}
+        found.append(f"{max(squares, key=lambda term: squares[term])} in {name}")
+    return ", ".join(found)
 
 
 def roc(curves: pd.DataFrame, settings: Mapping[str, Any]) -> str:
@@ -97,14 +127,20 @@ def completeness(
 ) -> str:
     lines = []
     if companions is not None:
-        lines += ["Removed first:", measurement(companions), ""] if len(companions) else []
+        lines += ["Removed first:", measurement(companions, {}), ""] if len(companions) else []
         lines += ["No companion to remove"] * companions.empty
     lines.append(
         f"{100 * settings['completeness']:g}% completeness with {settings['method']} "
         f"({rule(settings['fap'])}), and 95% intervals:"
     )
-    shown = limits.drop(columns=["resolution_elements", "trials"], errors="ignore")
+    hidden = ["resolution_elements", "trials", "pooled"]
+    hidden += ["flevel_low", "flevel_high", "flevel_5sigma"] * ("contrast" in limits)
+    shown = limits.drop(columns=hidden, errors="ignore")
     lines.append(_text(shown, ".3g", separation=".1f", separation_arcsec=".3f", detected=".2f"))
+    if any(limits.get("pooled", ())):
+        lines.append(
+            "detected is the share of the checks, which pool the injections on nearby circles."
+        )
     if "contrast" not in limits:
         lines.append(
             "These are fluxes in the cube's units, not contrasts: those need starphot, the star's "
@@ -113,7 +149,7 @@ def completeness(
     return "\n".join(lines)
 
 
-def _text(table: pd.DataFrame, default: str, **formats: str) -> str:
+def _text(table: pd.DataFrame, default: str, index: bool = False, **formats: str) -> str:
     numeric = table.select_dtypes("number")
     formatters = {name: f"{{:{formats.get(name, default)}}}".format for name in numeric}
-    return table.to_string(index=False, formatters=formatters)
+    return table.to_string(index=index, formatters=formatters)

@@ -11,7 +11,7 @@ from .._kernels.gaps import derotate_flags
 from .._maps.methods import METHODS, Choice
 from .._maps.reduction import Reduction
 from .fields import GaussianTail, StimTail
-from .peaks import local_peaks
+from .peaks import local_peaks, looks_reversed
 from .tail import PeakTail, SmallSampleTail, StudentTail, Tail, TailShape
 
 _PEAK_SPACING = 0.75  # FWHM
@@ -45,6 +45,7 @@ class MapPair:
     tail_shape: TailShape | None  # None for whitened maps, whose noise is Gaussian
     ceiling: "MapPair | None" = None  # maps that are nowhere lower, to fit the tail to
     n_frames: int | None = None  # if each pixel is one mean over one deviation, of so many frames
+    is_opposite: bool = True  # false where a held-out reference stands in for the opposite angles
 
     @classmethod
     def of(cls, reduction: Reduction, choice: Choice) -> "MapPair":
@@ -114,6 +115,8 @@ def warn_of_doubts(
             "the false-alarm probabilities, so they are rough; search a wider region",
             CalibrationWarning,
         )
+    if not pair.is_opposite:
+        return
     twin = _twin_region(region, angles)
     _warn_if_unlike(pair.ceiling or pair, region, twin)
     _warn_if_reversed(pair, region, twin, fwhm, angles)
@@ -140,7 +143,7 @@ def _warn_if_reversed(
 ) -> None:
     direct = local_peaks(pair.direct, region, fwhm)
     opposite = local_peaks(pair.opposite, twin, fwhm)
-    if not opposite.height.size or opposite.height[0] < 1.25 * direct.height.max(initial=0):
+    if not looks_reversed(direct.height.max(initial=0), opposite.height.max(initial=0)):
         return
     tail = _tail(pair.swapped(), twin, fwhm, -angles)
     if tail is not None and tail.fap(opposite.height[0]) < _REVERSED_FAP:

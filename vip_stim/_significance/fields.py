@@ -10,7 +10,6 @@ from scipy import ndimage, special
 
 from .._base.geometry import radial_mean, separations
 from .._base.types import Array
-from .._maps.whitened.whitening import emphasis
 from .tail import Tail
 
 _FREEDOM = 300  # a whitened map's variances are estimates, so its tail is Student's
@@ -52,18 +51,16 @@ class _Lattice:
 
 @dataclass(frozen=True)
 class GaussianTail(Tail):
-    """Of a whitened map, whose deviation on each ring is known."""
+    """Of a whitened map, whose variance is 1."""
 
     lattice: _Lattice
-    deviations: Array
 
     @classmethod
     def of(cls, noise: Array, region: Array, fwhm: float) -> "GaussianTail":
-        lattice = _Lattice.of(noise, region)
-        return cls(lattice, emphasis(np.arange(len(lattice.pixels)) / fwhm))
+        return cls(_Lattice.of(noise, region))
 
     def fap(self, height: float) -> float:
-        squares = (max(height, 0) / self.deviations) ** 2
+        squares = max(height, 0) ** 2
         heights = np.sqrt(_FREEDOM * np.log1p(squares / _FREEDOM))
         return float(-np.expm1(-self.lattice.islands(heights)))
 

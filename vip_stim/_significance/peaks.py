@@ -47,3 +47,8 @@ def resolution_elements(image: Array, region: Array, fwhm: float) -> Array:
             heights.append(image[row, column])
             taken[row : row + len(covers), column : column + len(covers)] |= covers
     return np.array(heights)
+
+
+def looks_reversed(direct: float, opposite: float, significant: float = 0) -> bool:
+    """Whether the two maps' highest values show a source that only opposite angles align."""
+    return opposite > max(1.25 * direct, significant)

@@ -1,91 +1,86 @@
-"""Fluxes and positions of chosen sources, with errors from the noise at their separations."""
+"""Fluxes and positions of chosen sources, with their covariance (equations 8 and 9)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .._base.geometry import field_radius
+from .._base.geometry import centred, field_radius, value_at
 from .._base.types import Array
-from .._maps.whitened.stack import Source, Stack
-from .._maps.whitened.whitening import Whitening
-from .fitting import LOCATABLE, Fit, Gauge, solve
-from .removal import Removal, leftover
-from .search import SAME_SOURCE, search
-from .shape import value_at
+from .._model.fit import LOCATABLE
+from .._model.shapes import CORE
+from .._model.stack import Source, Stack
+from .removal import ALL_TERMS, Removal
+from .search import RESOLVED, Search, search
 
 MEASURED, FAINT = "measured", "not detected"
 OUTSIDE, REPEATED, UNSETTLED = "outside the data", "repeated", "unsettled"
-_MOST_ROUNDS = 20
-_TOLERANCE = 0.1  # deviations of the map
-_RESOLVED = 0.4  # FWHM: two fits that are closer share one source
-_TURNS = 360
-_BEYOND_NOISE = 5.5  # deviations
+_TOLERANCE = 0.1  # standard errors
+_SAME = 0.4  # FWHM: two fits that are closer share one source
+_MISFIT = 22.0  # χ² of the core's four terms, which noise passes once in 5,000
+_UNLIKE = 0.02  # the least RMS difference from the template, as a share of it, that matters
+_LOOSE = 4.0  # times the usual prior, on the shape of a source that its template does not fit
+
+
+class Estimate(NamedTuple):
+    source: Source
+    covariance: Array  # of each channel's flux, x and y
+    is_unlike: bool  # its image differs from the template
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """`errors` holds, for each source, draws of (each channel's flux, x, y) less the truth."""
-
     statuses: list[str]  # of every place that was asked for
-    sources: dict[int, Source]  # by the index of the place
-    errors: dict[int, Array]
-    whitening: Whitening  # learnt without them, and without any other source that was found
-    others: list[Source]
-    is_reversed: bool
+    estimates: dict[int, Estimate]  # by the index of the place
+    removal: Removal  # these sources come first, and then any others that were found
+    search: Search
 
 
 def measure_sources(stack: Stack, places: Sequence[complex]) -> Measurement:
     """A place that cannot be measured is dropped, and the rest are fitted again."""
-    found, fwhm = search(stack), stack.setting.fwhm
-    covered = np.isfinite(found.rest)
+    found, fwhm = search(stack), stack.fwhm
+    covered = np.isfinite(found.residual)
     statuses: list[str] = []
-    tops = [np.nanmax(image, initial=0) for image in (found.direct, found.opposite)]
-    is_reversed = bool(tops[1] > max(1.25 * tops[0], _BEYOND_NOISE))
     for index, place in enumerate(places):
         is_inside = fwhm / 2 <= abs(place) <= field_radius(covered.shape) - fwhm / 2
         kept = [p for p, status in zip(places[:index], statuses, strict=True) if status == MEASURED]
         if not is_inside or value_at(covered * 1.0, place) < 0.5:
             statuses.append(OUTSIDE)
         else:
-            is_repeat = any(abs(place - other) < _RESOLVED * fwhm for other in kept)
+            is_repeat = any(abs(place - other) < _SAME * fwhm for other in kept)
             statuses.append(REPEATED if is_repeat else MEASURED)
 
-    while True:
-        rows = [index for index, status in enumerate(statuses) if status == MEASURED]
-        starts = _starts([places[row] for row in rows], found.sources, stack)
-        if not rows:
-            return Measurement(statuses, {}, {}, found.whitening, found.sources, is_reversed)
-        fit, whitening, is_steady = _settle(stack, starts)
-        where = np.array([source.place for source in fit.sources[: len(rows)]])
-        moved = np.abs(where - [places[row] for row in rows]) / fwhm
-        shared = np.tril(np.abs(where[:, None] - where) < _RESOLVED * fwhm, -1).any(axis=1)
-        doubt = np.where(shared | (moved > 1) | ~is_steady[: len(rows)], 1 + shared + moved, 0)
-        if not doubt.any():
-            break
-        statuses[rows[doubt.argmax()]] = REPEATED if shared[doubt.argmax()] else UNSETTLED
-
-    errors = _errors(whitening.stack, whitening, fit)
-    for row, height in zip(rows, fit.heights, strict=False):
-        statuses[row] = MEASURED if height > LOCATABLE else FAINT
-    sources, draws = (
-        dict(zip(rows, fit.sources, strict=False)),
-        dict(zip(rows, errors, strict=False)),
-    )
-    return Measurement(statuses, sources, draws, whitening, fit.sources[len(rows) :], is_reversed)
+    while rows := [index for index, status in enumerate(statuses) if status == MEASURED]:
+        asked = np.array([places[row] for row in rows])
+        state, is_loose = _fitted(stack, _starts(asked, found), len(rows))
+        where = np.array([source.place for source in state.sources[: len(rows)]])
+        moved = np.abs(where - asked) / fwhm
+        shared = np.tril(np.abs(where[:, None] - where) < _SAME * fwhm, -1).any(axis=1)
+        is_steady = np.array([fit.step < 10 * _TOLERANCE for fit in state.fits[: len(rows)]])
+        doubt = np.where(shared | (moved > 1) | ~is_steady, 1 + shared + moved, 0)
+        if doubt.any():
+            statuses[rows[doubt.argmax()]] = REPEATED if shared[doubt.argmax()] else UNSETTLED
+            continue
+        estimates = {row: _estimate(state, i, is_loose[i]) for i, row in enumerate(rows)}
+        for row, estimate in estimates.items():
+            statuses[row] = MEASURED if estimate.covariance[-1, -1] else FAINT
+        return Measurement(statuses, estimates, state, found)
+    return Measurement(statuses, {}, found.removal, found)
 
 
-def _starts(places: Sequence[complex], found: Sequence[Source], stack: Stack) -> list[Source]:
+def _starts(asked: Array, found: Search) -> list[Source]:
     """A source for each place, and then the others in the cube, which would disturb them."""
-    starts, others = [Source(place, np.zeros(len(stack.frames))) for place in places], []
-    distances = [np.abs(np.array(places) - source.place) / stack.setting.fwhm for source in found]
-    for number in np.argsort([away.min(initial=np.inf) for away in distances]).tolist():
-        source, away = found[number]._replace(psf=None), distances[number]
+    stack, others = found.stack, []
+    starts = [Source(place, np.zeros(len(stack.frames))) for place in asked]
+    distances = [np.abs(asked - source.place) / stack.fwhm for source in found.removal.sources]
+    for number in np.argsort([away.min() for away in distances]).tolist():
+        source, away = found.removal.sources[number], distances[number]
         free = [i for i in np.argsort(away).tolist() if away[i] < 1 and not starts[i].flux.any()]
-        shared = [i for i in free if away[i] < SAME_SOURCE]
+        shared = [i for i in free if away[i] < RESOLVED]
         if len(shared) > 1:
             for index in shared:
-                starts[index] = Source(places[index], source.flux / len(shared))
+                starts[index] = Source(asked[index], source.flux / len(shared))
         elif free:
             starts[free[0]] = source
         else:
@@ -93,70 +88,45 @@ def _starts(places: Sequence[complex], found: Sequence[Source], stack: Stack) ->
     return starts + others
 
 
-def _settle(stack: Stack, sources: list[Source]) -> tuple[Fit, Whitening, Array]:
-    """Fit, and learn the noise again without the fit, until the two agree."""
-    state, before = Removal(stack, sources), np.inf
-    for _ in range(_MOST_ROUNDS):
-        fit = state.refit()
-        sources, whitening = fit.sources, state.whitening
-        gauges = [Gauge(whitening, source.place) for source in sources]
-        misfit = np.array(
-            [
-                g.misfit(whitening.series[0])
-                if height > LOCATABLE
-                else g.height(whitening.series[0])
-                for g, height in zip(gauges, fit.heights, strict=True)
-            ]
-        )
-        # Single precision and the template's own error set a floor under a bright source.
-        misfit = np.abs(misfit) / np.maximum(fit.heights / 300, state.spoilage)
-        is_stuck, before = misfit.max() > 0.9 * before, misfit.max()
-        if (before < 5 * _TOLERANCE or is_stuck) and state.mend():
-            before = np.inf
-        elif before < _TOLERANCE:
+def _fitted(stack: Stack, starts: list[Source], count: int) -> tuple[Removal, Array]:
+    """Fit the first `count` with their cores free, and again more freely if that is called for."""
+    is_loose = np.arange(len(starts)) < count * stack.is_gaussian
+    state = Removal(stack, starts)
+    for _ in range(2):
+        for index, source in enumerate(starts[:count]):
+            terms = max(ALL_TERMS if is_loose[index] else CORE, len(source.shape))
+            starts[index] = source._replace(
+                shape=np.pad(source.shape, (0, terms - len(source.shape)))
+            )
+        state = state.settled(starts, _TOLERANCE, np.where(is_loose, _LOOSE, 1).tolist())
+        is_unlike = [i < count and _is_unlike(state, i) for i in range(len(starts))]
+        if not (is_unlike & ~is_loose).any():
             break
-    return fit, whitening, misfit < 5 * _TOLERANCE
+        starts, is_loose = list(state.sources), is_loose | is_unlike
+    return state, is_loose
 
 
-def _errors(stack: Stack, whitening: Whitening, fit: Fit) -> Array:
-    """What the fit would have been off by, had it met the noise of other azimuths.
-
-    Both signs of the angles give such noise. The result is (source, draw, fluxes and x and y).
-    """
-    fwhm, count = stack.setting.fwhm, len(fit.sources)
-    places = np.array([source.place for source in fit.sources])
-    turns = 2 * np.pi * np.arange(_TURNS) / _TURNS
-    gauges = [Gauge(whitening, place) for place in places]
-    readings = np.concatenate([g.by_channel(whitening.series, turns).sum(-1) for g in gauges], 1)
-    free: Array = np.ones((count, len(stack.frames) + 2), bool)
-    free[fit.heights <= LOCATABLE, -2:] = False
-    draws, free = np.zeros((free.size, 2 * _TURNS)), free.ravel()
-    draws[free] = solve(fit.jacobian[np.ix_(free, free)], np.concatenate(readings, 1)[free])
-
-    maps, errors = whitening.maps(), draws.reshape(count, -1, 2 * _TURNS).swapaxes(1, 2)
-    slopes = _true_slopes(stack, whitening, fit)
-    for error, place, height, slope in zip(errors, places, fit.heights, slopes, strict=True):
-        circle = place * np.exp(1j * turns)
-        has_data = np.array([value_at(np.isfinite(one) * 1.0, circle) > 0.5 for one in maps])
-        # Where a source was fitted, the fit has taken the noise with it.
-        has_data[0] &= np.abs(circle[:, None] - places).min(axis=1) > 0.75 * fwhm
-        error *= np.max(leftover(maps[0], place, height, fwhm)) / slope
-        error[~has_data.ravel()] = np.nan
-    return errors
+def _is_unlike(state: Removal, index: int) -> bool:
+    fit, template = state.fits[index], state.stack.psf
+    if fit.source.psf is None or state.heights[index] < LOCATABLE:
+        return False
+    core = slice(len(template) + 2, len(template) + 2 + CORE)
+    scatter, shape = fit.scatter[core, core] * _excess(state, index), fit.source.shape[:CORE]
+    change = fit.source.psf[:, *centred(fit.source.psf.shape, template.shape)] - template
+    is_large = np.linalg.norm(change) > _UNLIKE * np.linalg.norm(template)
+    is_real = len(fit.source.shape) > CORE or shape @ np.linalg.pinv(scatter) @ shape > _MISFIT
+    return bool(is_large and is_real)
 
 
-def _true_slopes(stack: Stack, whitening: Whitening, fit: Fit) -> Array:
-    """The share of an error in each flux that still shows once the whitening has adapted to it."""
-    units = [whitening.respond([s.place], s.psf)[0, 0] for s in fit.sources]
-    before = [Gauge(whitening, source.place) for source in fit.sources]
-    spectrum = whitening.spectrum[:, None, None]
-    steps = [1 / max(g.height(u * spectrum), 1e-30) for g, u in zip(before, units, strict=True)]
-    left = spectrum * np.tensordot(steps, units, 1)
-    pairs = zip(fit.sources, steps, strict=True)
-    adapted = Whitening(stack, [s._replace(flux=s.flux - k * whitening.spectrum) for s, k in pairs])
-    slopes = [
-        (Gauge(adapted, g.place).height(adapted.series[0]) - g.height(whitening.series[0]))
-        / max(g.height(left), 1e-30)
-        for g in before
-    ]
-    return np.clip(slopes, 0.3, 1)
+def _estimate(state: Removal, index: int, is_loose: bool) -> Estimate:
+    fit, size = state.fits[index], len(state.stack.frames) + 2
+    covariance = (fit.posterior if is_loose else fit.scatter)[:size, :size] * _excess(state, index)
+    return Estimate(fit.source, covariance, bool(is_loose) and not state.stack.is_gaussian)
+
+
+def _excess(state: Removal, index: int) -> float:
+    """The flux's true variance, from the map's noise there (equation 7), over 1 / a."""
+    fit = state.fits[index]
+    place = np.array([fit.source.place])
+    noise = state.sigma_at(place) * max(value_at(one, place)[0] for one in state.leftovers)
+    return float((noise / state.covariance.throughput(np.abs(place)))[0] ** 2 / (fit.a or np.inf))

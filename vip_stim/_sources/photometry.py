@@ -1,77 +1,110 @@
-"""A measurement as tables, in the user's units."""
+"""A measurement as tables, in the user's units, with the whole budget of errors."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._base.types import Array
-from .._inputs.psfs import aperture_flux
 from .measurement import MEASURED, Measurement
+
+_STEP = 1e-3  # of a standard error, for the derivatives that carry errors through a formula
+
+
+class Calibrations(NamedTuple):
+    """What turns a fit into a published number, and how well each is known."""
+
+    scale: float  # the cube's units over the stack's
+    throughput: Callable[[Array], Array]  # the coronagraph's, NaN where it is not known
+    star: Array | None  # its flux in each channel
+    plsc: float | None
+    wavelengths: Array | None
+    cxy_error: float = 0.0
+    plsc_error: float = 0.0
+    north_error: float = 0.0
+    starphot_error: Any = 0.0  # one number, or one a channel; the same in all if the star errs
 
 
 def tables(
-    found: Measurement,
-    places: Sequence[complex],
-    scale: float,
-    star: Array | None,
-    transmission: Array | None,
-    plsc: float | None,
-) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """One row a place, and one a place and channel. `star` is its flux in each channel."""
-    stack = found.whitening.stack
-    setting, (channels, _, ny, nx) = stack.setting, stack.frames.shape
-    stars = np.broadcast_to(np.nan if star is None else star, channels)
-    rows, spectra = [], []
+    found: Measurement, places: Sequence[complex], known: Calibrations
+) -> tuple[pd.DataFrame, pd.DataFrame | None, Array | None]:
+    """One row a place; and for a cube with channels, the spectra and their covariances."""
+    channels, _, ny, nx = found.search.stack.frames.shape
+    rows, spectra, covariances = [], [], []
     # One row more, dropped below, gives even an empty table its columns and types.
     for index, (place, status) in enumerate(zip([*places, 0j], [*found.statuses, ""], strict=True)):
-        # The estimate comes first, and then draws about it, so that errors follow any formula.
-        path, flux = np.full(2, place), np.full((2, channels), np.nan)
-        if index in found.sources:
-            source, draws = found.sources[index], found.errors[index]
-            draws = np.vstack([np.zeros(channels + 2), draws[~np.isnan(draws).any(axis=1)]])
-            path = source.place + draws[:, -2] + 1j * draws[:, -1]
-            flux = np.where(
-                draws[:, :-2].any(axis=0), scale * (source.flux + draws[:, :-2]), np.nan
-            )
-            if source.psf is not None:  # the template was wrong, and the flux may be by as much
-                doubt = np.array(list(map(aperture_flux, source.psf, setting.widths))) - 1
-                flux[1:] += np.outer((-1) ** np.arange(len(flux) - 1), doubt * flux[0])
-            flux /= _throughput(transmission, np.abs(path))[:, None]
-        theta = np.angle(path[0], deg=True) + np.angle(path * path[0].conjugate(), deg=True)
-        position = {"x": path.real + nx // 2, "y": path.imag + ny // 2, "separation": np.abs(path)}
-        if plsc is not None:
-            position["separation_arcsec"] = np.abs(path) * plsc
-        for name, angle in (("theta", theta), ("position_angle", theta - 90)):
+        flux, covariance = np.full(channels, np.nan), np.zeros((channels + 2,) * 2)
+        if index in found.estimates:
+            source, covariance, _ = found.estimates[index]
+            place, flux = source.place, np.where(covariance.diagonal()[:-2], source.flux, np.nan)
+        # Each quantity is an array: the estimate, and then its value after a small step along
+        # each independent source of error. So errors and correlations follow any formula.
+        values, vectors = np.linalg.eigh(_correlation(covariance))
+        roots = np.sqrt(covariance.diagonal())[:, None] * vectors * np.sqrt(values.clip(0))
+        steps = _STEP * np.eye(channels + 8)[:, 1:]
+        fit, (star_x, star_y, scale, north, star) = steps[:, :-5] @ roots.T, steps[:, -5:].T
+        moved = place + fit[:, -2] + 1j * fit[:, -1]
+        fluxes = known.scale * (flux + fit[:, :-2]) / known.throughput(moved)[:, None]
+        offset = moved + known.cxy_error * (star_x + 1j * star_y)
+        stars = (np.nan if known.star is None else known.star) + np.zeros(fluxes.shape)
+        stars += star[:, None] * known.starphot_error
+
+        theta = np.angle(place, deg=True) + np.angle(offset * np.conj(place), deg=True)
+        position = {
+            "x": offset.real + nx // 2,
+            "y": offset.imag + ny // 2,
+            "separation": abs(offset),
+        }
+        last: dict[str, float] = {}
+        if known.plsc is not None:
+            sky = offset * (known.plsc + known.plsc_error * scale)
+            sky *= np.exp(1j * np.deg2rad(known.north_error * north))
+            position["separation_arcsec"] = abs(sky)
+            last = _columns({"ra_offset": -sky.real, "dec_offset": sky.imag}, status == MEASURED)
+            products = _covariance(np.column_stack([-sky.real, sky.imag]))
+            last["radec_corr"] = _correlation(products)[0, 1] if status == MEASURED else np.nan
+        for name, angle in (
+            ("theta", theta),
+            ("position_angle", theta - 90 + known.north_error * north),
+        ):
             position[name] = angle - 360 * (angle[0] // 360)
-        live = np.isfinite(flux[0]) | np.isnan(flux[0]).all()
-        brightness = _brightness(flux[:, live].mean(axis=1), stars[live].mean())
-        rows.append({**_columns(position, status == MEASURED), **brightness, "status": status})
+        live = np.isfinite(flux) | np.isnan(flux).all()
+        first, magnitude = _brightness(fluxes[:, live].mean(axis=1), stars[:, live].mean(axis=1))
+        position_columns = _columns(position, status == MEASURED)
+        rows.append({**position_columns, **first, "status": status, **last, **magnitude})
+        covariances.append(_covariance(fluxes))
         for channel in range(channels):
             labels: dict[str, Any] = {"companion": index, "channel": channel}
-            if setting.wavelengths is not None:
-                labels["wavelength"] = setting.wavelengths[channel]
-            spectra.append(labels | _brightness(flux[:, channel], stars[channel]))
-    companions, by_channel = pd.DataFrame(rows)[:-1], pd.DataFrame(spectra)[:-channels]
-    return companions, by_channel if channels > 1 else None
+            if known.wavelengths is not None:
+                labels["wavelength"] = known.wavelengths[channel]
+            first, magnitude = _brightness(fluxes[:, channel], stars[:, channel])
+            spectra.append(labels | first | magnitude)
+    if channels == 1:
+        return pd.DataFrame(rows)[:-1], None, None
+    return pd.DataFrame(rows)[:-1], pd.DataFrame(spectra)[:-channels], np.array(covariances)[:-1]
 
 
-def _brightness(flux: Array, star: float) -> dict[str, float]:
-    return _columns({"flevel": flux} | ({} if np.isnan(star) else {"contrast": flux / star}))
+def _brightness(flux: Array, star: Array) -> tuple[dict[str, float], dict[str, float]]:
+    if np.isnan(star[0]):
+        return _columns({"flevel": flux}), {}
+    magnitude = -2.5 * np.log10(np.where(flux > 0, flux / star, np.nan))
+    return _columns({"flevel": flux, "contrast": flux / star}), _columns({"delta_mag": magnitude})
 
 
 def _columns(quantities: dict[str, Array], has_errors: bool = True) -> dict[str, float]:
     columns: dict[str, float] = {}
-    for name, draws in quantities.items():
-        error = np.sqrt(np.mean((draws[1:] - draws[0]) ** 2)) if has_errors else np.nan
-        columns |= {name: float(draws[0]), f"{name}_error": float(error)}
+    for name, values in quantities.items():
+        error = np.linalg.norm(values[1:] - values[0]) / _STEP if has_errors else np.nan
+        columns |= {name: float(values[0]), f"{name}_error": float(error)}
     return columns
 
 
-def _throughput(transmission: Array | None, separations: Array) -> Array:
-    if transmission is None:
-        return np.ones(len(separations))
-    shares = np.interp(separations, *transmission)
-    is_known = transmission[0, 0] <= separations[0] <= transmission[0, -1] and shares[0] > 0
-    return np.maximum(shares, shares[0] / 10) if is_known else np.full(len(shares), np.nan)
+def _covariance(values: Array) -> Array:
+    changes = (values[1:] - values[0]) / _STEP
+    return changes.T @ changes
+
+
+def _correlation(covariance: Array) -> Array:
+    sizes = np.sqrt(covariance.diagonal())
+    return covariance / np.outer(*[np.where(sizes > 0, sizes, 1)] * 2)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..._base.types import Array
 from ..._maps.methods import label
 from ..._outputs import files, summaries
 from ..._outputs.atomic import Writer
@@ -22,8 +23,8 @@ _ENDS = ("", "_low", "_high")
 class CompletenessResult(Result):
     """What `completeness_stim` measured.
 
-    ``write`` saves completeness.csv, completeness.json and completeness.png, and
-    completeness_companions.csv after a removal.
+    ``write`` saves completeness.csv, completeness.json and completeness.png; also
+    completeness_companions.csv after a removal, and completeness.fits with a `limit_map`.
 
     Attributes
     ----------
@@ -34,16 +35,21 @@ class CompletenessResult(Result):
         ``contrast``, ``contrast_low`` and ``contrast_high``. Where no flux reaches the
         fraction, ``reached`` is false and the limit is NaN. An open interval ends at 0 or inf.
         ``resolution_elements`` is the length in FWHM of the circle that was used, and
-        ``trials`` the number of companions injected on it.
+        ``trials`` the number of companions injected on it. ``detected`` is the share of
+        ``checks`` injections at the limit, which are ``pooled`` with the nearest circles' if
+        there were few. ``flevel_5sigma`` and ``contrast_5sigma`` are the usual 5σ limit.
     parameters : dict
         The settings, with a ``seed`` that repeats the run.
     companions : DataFrame or None
         With `remove`, the table that `measure_companions` gives for them.
+    limit_map : ndarray or None
+        With ``method="whitened"``, the ``flevel`` that just passes the threshold at each pixel.
     """
 
     _files = (
         "completeness.csv",
         "completeness_companions.csv",
+        "completeness.fits",
         "completeness.json",
         "completeness.png",
     )
@@ -51,6 +57,7 @@ class CompletenessResult(Result):
     limits: pd.DataFrame
     parameters: dict[str, Any]
     companions: pd.DataFrame | None = None
+    limit_map: Array | None = None
 
     def contrasts(self) -> pd.DataFrame:
         """The curve to publish: separations, contrasts and ``delta_mag``, with their intervals.
@@ -81,8 +88,17 @@ class CompletenessResult(Result):
         return [
             partial(files.write_csv, self.limits),
             None if self.companions is None else partial(files.write_csv, self.companions),
+            None
+            if self.limit_map is None
+            else partial(files.write_images, None, self._maps(), self.parameters),
             partial(files.write_json, self.parameters),
         ]
+
+    def _maps(self) -> dict[str, Any]:
+        maps = {"FLEVEL": self.limit_map}
+        if "contrast" in self.limits:
+            maps["CONTRAST"] = self.limit_map / np.mean(self.parameters["starphot"])
+        return maps
 
     def __repr__(self) -> str:
         return (

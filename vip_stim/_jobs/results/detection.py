@@ -33,7 +33,9 @@ class DetectionResult(Result):
         The other peaks above the threshold, which are faint enough and near enough to be the
         rings or ghosts of a brighter source, or what its removal left.
     detection_map, inverse_map : ndarray
-        The map and its opposite-angles twin, 0 where they lack data.
+        The map and its opposite-angles twin, 0 where they lack data. With references and too
+        little rotation, the twin is the map of one reference frame. A whitened map is flux over
+        error, and shows each fitted source as a Gaussian whose height is its ``value``.
     threshold : float
     frame : ndarray
         The processed frame: the mean of the derotated residuals.
@@ -44,6 +46,11 @@ class DetectionResult(Result):
         The threshold's false-alarm probability; None for the paper's rule.
     parameters : dict
         The settings that gave this result.
+    flux_map, error_map : ndarray or None
+        With ``method="whitened"``, the flux of a source at each pixel and its standard error,
+        in a one-FWHM aperture and the cube's units. Both are 0 where they lack data.
+    residual_map : ndarray or None
+        With ``method="whitened"``, the detection map without the sources that were fitted.
     """
 
     _files = ("stim.fits", "candidates.csv", "stim.png")
@@ -58,6 +65,9 @@ class DetectionResult(Result):
     method: str
     fap: float | None
     parameters: dict[str, Any]
+    flux_map: Array | None = None
+    error_map: Array | None = None
+    residual_map: Array | None = None
 
     def _draw(self, figure: "Figure") -> None:
         from ..._outputs.plots.detection import Images, draw
@@ -77,6 +87,8 @@ class DetectionResult(Result):
             "FRAME": self.frame,
             "REGION": self.region.astype(np.uint8),
         }
+        fitted = {"FLUX": self.flux_map, "ERROR": self.error_map, "RESIDUAL": self.residual_map}
+        images |= {name: image for name, image in fitted.items() if image is not None}
         tables = {"CANDIDATES": self.candidates, "SIDE_LOBES": self.side_lobes}
         return [
             partial(files.write_fits, images, tables, self.threshold, self.parameters),

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..._base.types import Array
+from ..._inputs import values
 from ..._outputs import files, summaries
 from ..._outputs.atomic import Writer
 from .base import Result
@@ -29,7 +30,9 @@ class MeasurementResult(Result):
         ``separation_arcsec`` with `plsc`, ``theta``, ``position_angle``, ``flevel``, and
         ``contrast`` with `starphot`, each with a 1σ ``<name>_error``. ``status`` is
         "measured"; "not detected", where the flux is that at the given position, which has no
-        errors; or "outside the data", "repeated" or "unsettled", with no flux.
+        errors; or "outside the data", "repeated" or "unsettled", with no flux. Then, with
+        `plsc`, ``ra_offset`` and ``dec_offset`` in arcseconds East and North, and their errors'
+        correlation ``radec_corr``; and with `starphot`, ``delta_mag``.
     cube : ndarray
         The cube without the companions that have a flux, in its own shape and centring.
     frames, maps : ndarray
@@ -39,6 +42,8 @@ class MeasurementResult(Result):
     spectra : DataFrame or None
         For a cube with channels, one row for each ``companion`` (its row above) and
         ``channel``: ``wavelength`` if given, ``flevel`` and ``contrast``, with their errors.
+    spectral_covariance : ndarray or None
+        For such a cube, the (companion, channel, channel) covariance of ``flevel``.
     """
 
     _files = (
@@ -55,6 +60,25 @@ class MeasurementResult(Result):
     maps: Array
     parameters: dict[str, Any]
     spectra: pd.DataFrame | None = None
+    spectral_covariance: Array | None = None
+
+    def to_orbitize(self, epoch: Any) -> pd.DataFrame:
+        """The measured companions' astrometry, as orbitize! reads it from a CSV file.
+
+        `epoch` is an MJD or an astropy ``Time``. The columns are ``epoch``, ``object`` (the row
+        of `companions`, counted from 1), ``raoff``, ``raoff_err``, ``decoff`` and ``decoff_err``
+        in milliarcseconds, and ``radec_corr``. Save it with ``.to_csv(path, index=False)``.
+        """
+        if "ra_offset" not in self.companions:
+            raise ValueError("to_orbitize needs offsets on the sky; give measure_companions plsc")
+        mjd = values.number(getattr(epoch, "mjd", epoch), "epoch")
+        if not 15_020 < mjd < 124_593:  # the years 1900 to 2200
+            raise ValueError(f"epoch must be a Modified Julian Date, such as 59800.5, not {mjd:g}")
+        rows = self.companions.reset_index(drop=True).query("status == 'measured'")
+        table = pd.DataFrame({"epoch": mjd, "object": rows.index + 1}, rows.index)
+        for ours, theirs in (("ra_offset", "raoff"), ("dec_offset", "decoff")):
+            table[[theirs, f"{theirs}_err"]] = 1000 * rows[[ours, f"{ours}_error"]]
+        return table.assign(radec_corr=rows["radec_corr"]).reset_index(drop=True)
 
     def _draw(self, figure: "Figure") -> None:
         from ..._outputs.plots.measurement import draw
@@ -62,13 +86,14 @@ class MeasurementResult(Result):
         draw(figure, self.companions, self.spectra, self.frames, self.maps, self.parameters["fwhm"])
 
     def _summary(self) -> str:
-        return summaries.measurement(self.companions)
+        return summaries.measurement(self.companions, self.parameters)
 
     def _writers(self) -> list[Writer | None]:
+        images = {"FRAMES": self.frames, "MAPS": self.maps, "COVARIANCE": self.spectral_covariance}
         return [
             partial(files.write_csv, self.companions),
             None if self.spectra is None else partial(files.write_csv, self.spectra),
-            partial(files.write_images, self.cube, {"FRAMES": self.frames, "MAPS": self.maps}),
+            partial(files.write_images, self.cube, images, self.parameters),
             partial(files.write_json, self.parameters),
         ]
 

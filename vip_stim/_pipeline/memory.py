@@ -9,8 +9,9 @@ from .._inputs import limits, values
 from .._inputs.cubes import Cube, is_large
 from .._kernels.pca import solver_bytes
 from .._maps.methods import METHODS, Choice
+from .._maps.references import MOST_FRAMES
 from .._maps.setting import Setting
-from .._maps.whitened.stack import bins_of
+from .._maps.stacking import bins_of
 from .options import Options
 
 # Measured: the single-precision cubes that each algorithm holds at its peak.
@@ -35,19 +36,19 @@ def reduction_bytes(frames: Cube, setting: Setting, options: Options, processes:
     """Each of the `processes` injects into its own copy of the cube."""
     choices, algorithm = options.choices(frames.shape[1]), options.algorithm
     # A large cube stays where it is, unless workers must be sent it.
-    shared = _option_bytes(frames, algorithm)
+    shared = 0 if options.is_only_model else _option_bytes(frames, algorithm)
     shared += _bytes(frames) * (processes > 1 or not is_large(frames.shape))
     each = max(_method_bytes(frames, setting, options, choice) for choice in choices.values())
     return shared + (each + _bytes(frames) * (processes > 0)) * max(processes, 1)
 
 
-def whitening_bytes(frames: Cube, setting: Setting) -> float:
+def whitening_bytes(frames: Cube, setting: Setting, has_references: bool) -> float:
     channels, _, ny, nx = frames.shape
-    count, samples = bins_of(setting).max() + 1, 7 * min(ny, nx) ** 2 / setting.widths.min() ** 2
-    stack = channels * count * ny * nx * (4 if frames.float_type is np.float32 else 12)
-    # Per channel: its samples on the rings, and the matrix that takes them. Then one at work.
-    rings = samples * (channels * (4 * count + 200) + 12 * count)
-    return stack + rings + (6 * count + 200) * ny * nx + 2 * _block_bytes(frames)
+    count = bins_of(setting).max() + 1 + (MOST_FRAMES + 2) * has_references
+    pixels, coarse = count * ny * nx, min(2.5 / setting.widths.min(), 1) ** 2
+    # The stack, a copy without the sources, and a few whitened ones. Then one channel at work.
+    each = (8 if frames.float_type is np.float32 else 13) + 14 * coarse
+    return channels * pixels * each + 16 * pixels + 500 * ny * nx + 2 * _block_bytes(frames)
 
 
 def residual_cube_bytes(frames: Cube, algorithm: Algorithm, ncomp: Any) -> float:
@@ -61,8 +62,8 @@ def _method_bytes(frames: Cube, setting: Setting, options: Options, choice: Choi
     working = max(_subtraction_bytes(frames, algorithm, ncomp) for ncomp in choice.ncomps)
     shortcut = all(map(algorithm.has_shortcut, choice.ncomps))
     if method.make is None:
-        is_plain = shortcut and not algorithm.options.keys() & CUBE_OPTIONS
-        whitening = whitening_bytes(frames, setting)
+        is_plain = algorithm.is_plain_pca and (options.is_only_model or choice.ncomps == (None,))
+        whitening = whitening_bytes(frames, setting, options.cube_ref is not None)
         return whitening if is_plain else max(whitening, working) + single
     mapping = single * (not shortcut or not is_large(frames.shape)) + _block_bytes(frames)
     if method.needs_median or options.collapse == "median":

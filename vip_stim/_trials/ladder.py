@@ -47,6 +47,7 @@ def limit_by_ladder(
         np.inf if high is None else level(max(high, step)),
         detected,
         ladder.trials,
+        size,
     )
 
 

@@ -11,9 +11,12 @@ from .._base.types import Array
 from .._base.warnings import StimWarning, warn
 from .._frames.injection import add_companion, as_fluxes, keeping
 from .._inputs import values
+from .._inputs.transmission import Transmission, as_transmission
 from .._maps.setting import Setting
+from .._pipeline.conditions import as_smear, warn_of_cloud, warn_of_smear
+from .._pipeline.detection import look
+from .._pipeline.pipeline import Pipeline
 from .._significance.calibration import TooFewPeaksError, calibrate
-from .pipeline import Pipeline, look
 
 _AZIMUTHS = np.arange(0, 360, 0.25)
 
@@ -25,13 +28,16 @@ class Experiment:
     pipeline: Pipeline
     unit_flux: Array  # for a level of 1, by channel and frame: 1, or the star's flux
     in_contrast: bool
-    transmission: Array | None
+    transmission: Transmission
     inner: float  # the least separation
     allowed: Array | None  # the user's 2-D mask
     starphot: Array  # `unit_flux` before any spectrum
+    smear: Array | None  # degrees turned during each exposure
 
     @classmethod
-    def of(cls, pipeline: Pipeline, mask: Any, starphot: Any, transmission: Any) -> "Experiment":
+    def of(
+        cls, pipeline: Pipeline, mask: Any, starphot: Any, transmission: Any, smear: Any = None
+    ) -> "Experiment":
         observation = pipeline.observation
         shape = (observation.cube.shape[0], len(observation.live))
         unit_flux = as_fluxes(1 if starphot is None else starphot, "starphot", shape)
@@ -48,13 +54,22 @@ class Experiment:
         )
         inner = max(radius, options.get("mask_center_px") or 0, options.get("radius_int") or 0)
         allowed = setting.region if is_array else None
-        table = _as_transmission(transmission)
-        return cls(pipeline, unit_flux, starphot is not None, table, inner, allowed, star)
+        mask = as_transmission(transmission, observation.cube.shape, pipeline.cxy)
+        turns = as_smear(smear, observation.live)
+        return cls(pipeline, unit_flux, starphot is not None, mask, inner, allowed, star, turns)
+
+    def warn_of_conditions(self, separation: float) -> None:
+        """Of what the user has not told us, and would matter for a companion out to `separation`."""
+        if self.smear is None:
+            warn_of_smear(self.pipeline, separation)
+        if self.starphot.shape[1] == 1:
+            warn_of_cloud(self.pipeline)
 
     def parameters(self, method: str | None = None) -> dict[str, Any]:
         return {
             "starphot": self.unit_flux.squeeze().tolist() if self.in_contrast else None,
-            "transmission": None if self.transmission is None else self.transmission.tolist(),
+            "transmission": self.transmission.record(),
+            "smear": None if self.smear is None else float(self.smear.mean()),
             **self.pipeline.parameters(method),
         }
 
@@ -67,13 +82,12 @@ class Experiment:
                 f"rad_dists of {radius:g} px is outside the field: a companion's core stays in "
                 f"these frames only up to {outer:g} px"
             )
-        if self.transmission is not None:
-            first, last = self.transmission[0, [0, -1]]
-            if not first <= radius <= last:
-                raise ValueError(
-                    f"rad_dists of {radius:g} px is outside transmission, which runs from "
-                    f"{first:g} to {last:g} px; extend it"
-                )
+        first, last = self.transmission.span
+        if not first <= radius <= last:
+            raise ValueError(
+                f"rad_dists of {radius:g} px is outside transmission, which runs from "
+                f"{first:g} to {last:g} px; extend it"
+            )
         azimuths = _AZIMUTHS
         if self.allowed is not None:
             x, y = np.rint(to_xy(shape, radius, azimuths)).astype(int)
@@ -88,23 +102,25 @@ class Experiment:
         """The length in pixels that some of the `azimuths` cover."""
         return 2 * np.pi * radius * len(azimuths) / len(_AZIMUTHS)
 
-    def flux(self, radius: float, level: float) -> Array:
-        """What reaches the detector, by channel and frame."""
-        share = 1 if self.transmission is None else np.interp(radius, *self.transmission)
-        return level * share * self.unit_flux
-
     def peak(self, radius: float, level: float) -> float:
         """The companion's brightest pixel before any subtraction, in the cube's units."""
-        return float(self.flux(radius, level).mean() * self.pipeline.setting.psf.max())
+        share = self.transmission.at(radius * np.exp(1j * np.deg2rad(_AZIMUTHS[::20]))).mean()
+        return float(level * share * self.unit_flux.mean() * self.pipeline.setting.psf.max())
 
     def injected(self, companions: Sequence[Companion]) -> Pipeline:
         """The pipeline of the cube with companions of these separations, thetas and levels."""
         observation, setting = self.pipeline.observation, self.pipeline.setting
         cube = observation.cube.load(observation.cube.float_type)
+        is_sharp = self.smear is None or not self.smear.any()
+        turns = [0] if is_sharp else np.outer(np.linspace(-0.4, 0.4, 5), self.smear)
         with keeping(cube, observation.constant):
             for radius, theta, level in companions:
-                flux = self.flux(radius, level) / observation.scale
-                add_companion(cube, setting.psf, setting.angles, flux, radius, theta)
+                path = radius * np.exp(1j * np.deg2rad(theta - setting.angles))
+                flux = level * self.transmission.at(path) * self.unit_flux / observation.scale
+                for turn in turns:
+                    add_companion(
+                        cube, setting.psf, setting.angles + turn, flux / len(turns), radius, theta
+                    )
         return self.pipeline.with_cube(cube)
 
     def warn_if_contrast(self, radius: float, level: float) -> None:
@@ -158,16 +174,3 @@ def as_seed(seed: Any) -> int:
     if seed is not None and not isinstance(seed, np.random.Generator | np.random.SeedSequence):
         raise TypeError(f"seed must be an integer or a numpy.random.Generator, not {seed!r}")
     return int(np.random.default_rng(seed).integers(2**32))
-
-
-def _as_transmission(transmission: Any) -> Array | None:
-    if transmission is None:
-        return None
-    table = values.as_floats(transmission, "transmission")
-    is_table = table.ndim == 2 and len(table) == 2 and np.isfinite(table).all()
-    if not (is_table and (np.diff(table[0]) > 0).all() and (np.abs(table[1] - 0.5) <= 0.5).all()):
-        raise ValueError(
-            "transmission must have two rows: rising separations in pixels, and the "
-            "coronagraph's throughput there, from 0 to 1"
-        )
-    return table

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from .._base.geometry import field_radius, radial_mean, separations, to_xy
 from .._base.types import Array
-from .detect import DetectionResult
+from .._pipeline.detection import Detection
 from .experiment import Experiment
 
 
@@ -16,6 +16,7 @@ class Circle(NamedTuple):
     thetas: Array
     elements: float  # how many FWHM of it may be used
     guess: float  # a level whose peak is ten times the noise there
+    azimuths: Array  # all that may be used, finely spaced
 
 
 class Limit(NamedTuple):
@@ -26,11 +27,14 @@ class Limit(NamedTuple):
     high: float = np.nan
     detected: float = np.nan
     trials: int = 0
+    checks: int = 0  # the injections behind `detected`
+    is_pooled: bool = False  # some of those were on neighbouring circles
+    sigma: float = np.nan  # the level of a 1σ source
 
 
 def lay_out(
     experiment: Experiment,
-    science: DetectionResult,
+    science: Detection,
     radii: Array | None,
     shares: Array,
     removed: Array,
@@ -40,24 +44,27 @@ def lay_out(
     None is in a gap, where the cube itself passes the threshold, or on a `removed` (y, x).
     """
     pipeline, shape = experiment.pipeline, science.region.shape
-    fwhm, frame = pipeline.setting.fwhm, science.frame
+    fwhm, frame = pipeline.setting.fwhm, np.nan_to_num(science.look.frame)
     if not pipeline.observation.algorithm.keeps_units:
         frame = np.nan_to_num(pipeline.reduce().classical_frame()) / 3
     noise, away = radial_mean(np.abs(frame), science.region, fwhm), separations(shape)
     searched = KDTree(np.argwhere(science.region))
-    passing = np.argwhere(science.region & (science.detection_map > science.threshold))
+    passing = np.argwhere(
+        science.region & (science.look.pair.direct > science.calibration.threshold)
+    )
     lit = KDTree(np.concatenate([passing, removed]))
 
     circles = []
     for radius in _every_fwhm(experiment, science.region) if radii is None else radii:
         azimuths = experiment.azimuths(radius, may_be_empty=radii is None)
         pixels = np.column_stack(to_xy(shape, radius, azimuths)[::-1])
-        free = azimuths[(searched.query(pixels)[0] <= 1) & (lit.query(pixels)[0] > fwhm)]
+        is_free = (searched.query(pixels)[0] <= 1) & (lit.query(pixels)[0] > fwhm)
+        free = azimuths[is_free]
         if free.size:
             peak, level = experiment.peak(radius, 1), noise.flat[np.abs(away - radius).argmin()]
             thetas = np.quantile(free, shares, method="inverted_cdf")
             guess = float(10 * level / peak) if peak else np.inf
-            circles.append(Circle(radius, thetas, experiment.arc(radius, free) / fwhm, guess))
+            circles.append(Circle(radius, thetas, experiment.arc(radius, free) / fwhm, guess, free))
         elif radii is not None:
             raise ValueError(
                 f"at rad_dists of {radius:g} px the map has no data, or a source at every position"
@@ -77,8 +84,8 @@ def _every_fwhm(experiment: Experiment, region: Array) -> Array:
     inner = experiment.inner if inner < experiment.inner + 1 else inner
     margin = min(fwhm, max(outer - inner, 0)) / 2
     first, last = inner + margin, min(outer - margin, field_radius(region.shape) - fwhm / 2)
-    if experiment.transmission is not None:
-        start, stop = experiment.transmission[0, [0, -1]]
+    if experiment.transmission.table is not None:
+        start, stop = experiment.transmission.span
         if start > last or stop < first:
             raise ValueError(
                 f"transmission runs from {start:g} to {stop:g} px, and the search from {first:g} "

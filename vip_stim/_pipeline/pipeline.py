@@ -2,49 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._base.geometry import separations
-from .._base.parallel import threaded
 from .._base.types import Array
 from .._frames.algorithms import CUBE_OPTIONS, Algorithm
 from .._frames.observation import Observation
 from .._inputs import values
 from .._inputs.centring import as_cxy, recentred, recentred_mask, warn_if_off_centre
 from .._inputs.cubes import Cube, as_cube, warn_of_dim_frames
+from .._inputs.references import as_like, require_own_references, warn_of_repeated_frames
 from .._inputs.spectra import require_light, warn_if_speckles_disagree
 from .._maps.methods import Choice
 from .._maps.reduction import Reduction
 from .._maps.setting import LEAST_FRAMES, Setting, as_setting
 from .._maps.trajectories import BOTH
-from .._maps.whitened.stack import Stack
-from .._significance.calibration import MapPair
-from .._sources.search import Search, search
 from .memory import check_memory
 from .options import Options
-
-
-class Look(NamedTuple):
-    """What one method sees in a cube."""
-
-    pair: MapPair
-    frame: Array  # the processed frame, in the cube's units
-    search: Search | None  # of a whitened map
-
-
-def look(reduction: Reduction, choice: Choice) -> Look:
-    if choice.method.make is not None:
-        return Look(MapPair.of(reduction, choice), reduction.frame(choice.ncomps), None)
-    with threaded(reduction.setting.rotation.threads):
-        found = search(Stack.of(reduction, choice.ncomps))
-        pair = MapPair(found.direct, found.opposite, None)
-        if reduction.observation.algorithm.reads_the_sign and -1 in reduction.signs:
-            # Such residuals are not Gaussian along the sky, so only their twin shows their tail.
-            twin = search(Stack.of(reduction, choice.ncomps, -1))
-            pair = MapPair.of_unit_maps(found.direct, twin.direct, len(reduction.setting.angles))
-    return Look(pair, found.frame * reduction.observation.scale, found)
 
 
 @dataclass(frozen=True)
@@ -58,13 +34,34 @@ class Pipeline:
 
     @classmethod
     def of(
-        cls, cube: Any, angle_list: Any, fwhm: Any, psf: Any, options: Options, processes: int = 0
+        cls,
+        cube: Any,
+        angle_list: Any,
+        fwhm: Any,
+        psf: Any,
+        options: Options,
+        processes: int = 0,
+        holds_star: bool = True,
     ) -> "Pipeline":
-        """Check everything, cheapest first. `processes` will each reduce a copy of the cube."""
-        frames, mask, algorithm = as_cube(cube, least=LEAST_FRAMES), options.mask, options.algorithm
+        """Check everything, cheapest first. `processes` will each reduce a copy of the cube.
+
+        Unless it `holds_star`, the cube may be residuals.
+        """
+        frames, mask, algorithm = as_cube(cube, least=1), options.mask, options.algorithm
+        least, must_rotate = (1, False) if options.is_only_model else (LEAST_FRAMES, True)
+        if frames.shape[1] < least:
+            raise ValueError(
+                f"cube has too few frames: {frames.shape[1]}, and at least {least} are needed"
+                + "; its axes are read as (channel, time, y, x)" * (frames.shape[0] > 1)
+                + ". With cube_ref, method='whitened' needs only one, and no algo"
+            )
+        references = None if options.cube_ref is None else as_like(options.cube_ref, frames)
+        if references is not None and any(m.make is None for m in options.methods.values()):
+            require_own_references(references, frames)
         cxy = None if options.cxy is None else as_cxy(options.cxy, frames.shape)
         if cxy is not None:
             frames, algorithm = recentred(frames, cxy), _recentred(algorithm, frames, cxy)
+            references = references and recentred(references, cxy)
             mask = recentred_mask(mask, cxy) if np.shape(mask)[-2:] == frames.shape[2:] else mask
         setting = as_setting(
             frames,
@@ -75,6 +72,7 @@ class Pipeline:
             options.rotation,
             options.wavelengths,
             options.spectrum,
+            must_rotate,
         )
         repeated = options.repeated_fwhm
         if repeated is not None and not np.allclose(
@@ -83,8 +81,14 @@ class Pipeline:
             raise ValueError("algo_dict has a fwhm that differs from the argument; keep one")
         check_memory(frames, setting, options, processes)
 
-        frames.require_frames(LEAST_FRAMES, setting.angles)
-        observation = Observation.of(frames, algorithm)
+        frames.require_frames(least, setting.angles if must_rotate else None)
+        if options.is_only_model:  # a large library then stays where it is
+            unloaded = {key: v for key, v in algorithm.options.items() if key != "cube_ref"}
+            observation = Observation.of(frames, replace(algorithm, options=unloaded), references)
+            algorithm = replace(algorithm, options={**unloaded, "cube_ref": references})
+        else:
+            observation = Observation.of(frames, algorithm, references)
+            algorithm = observation.algorithm
         if setting.spectrum is not None:
             require_light(frames, setting.spectrum)
         setting = replace(
@@ -93,9 +97,11 @@ class Pipeline:
             collapse=options.collapse,
             n_brightest=options.n_brightest,
         )
-        choices = options.checked_choices(observation.algorithm, setting.angles, frames.shape[0])
-        warn_of_dim_frames(frames)
-        if cxy is None:
+        choices = options.checked_choices(algorithm, setting.angles, frames.shape[0])
+        if holds_star:
+            warn_of_dim_frames(frames)
+        warn_of_repeated_frames(frames)
+        if cxy is None and holds_star:
             warn_if_off_centre(observation.cube, setting.widths)
         if setting.scales is not None:
             warn_if_speckles_disagree(frames, setting.scales, "wavelengths")
@@ -123,7 +129,7 @@ class Pipeline:
             key: f"array of shape {value.shape}" if getattr(value, "ndim", 0) > 1 else value
             for key, value in algorithm.options.items()
         }
-        region = setting.region
+        region, references = setting.region, self.observation.references
         ncomps = {name: n[0] if len(n) == 1 else n for name, (_, n) in self.choices.items()}
         return {
             "algo": algorithm.name,
@@ -141,6 +147,7 @@ class Pipeline:
             "cxy": self.cxy,
             "wavelengths": None if setting.wavelengths is None else setting.wavelengths.tolist(),
             "spectrum": None if setting.spectrum is None else setting.spectrum.tolist(),
+            "n_references": 0 if references is None else references.shape[1],
         }
 
 
@@ -150,9 +157,7 @@ def _recentred(algorithm: Algorithm, frames: Cube, cxy: tuple[float, float]) -> 
         return algorithm
     options, (ny, nx) = dict(algorithm.options), frames.shape[2:]
     for key in options.keys() & CUBE_OPTIONS:
-        other = as_cube(options[key], key, least=1)
-        if other.shape[2:] == (ny, nx):  # any other shape is refused later
-            options[key] = recentred(other, cxy).load(other.float_type)
+        options[key] = recentred(as_like(options[key], frames, key), cxy)
     if "source_xy" in options:
         x, y = options["source_xy"]
         options["source_xy"] = (round(x - cxy[0] + nx // 2), round(y - cxy[1] + ny // 2))

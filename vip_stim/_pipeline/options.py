@@ -29,6 +29,7 @@ class Options:
         cxy: Any = None,
         wavelengths: Any = None,
         spectrum: Any = None,
+        cube_ref: Any = None,
         **rot_options: Any,
     ) -> None:
         values.refuse_unknown(
@@ -37,6 +38,10 @@ class Options:
         given = dict(algo_dict or {})
         if ncomp is not None and "ncomp" in given:
             raise ValueError("ncomp is given both as an argument and in algo_dict; keep one")
+        if cube_ref is not None:
+            if given.get("cube_ref") is not None:
+                raise ValueError("cube_ref is given both as an argument and in algo_dict; keep one")
+            given["cube_ref"] = cube_ref
         ncomp = given.pop("ncomp", ncomp)
         self.ncomps = ncomp if isinstance(ncomp, Mapping) else dict.fromkeys(methods, ncomp)
         values.refuse_unknown(self.ncomps, methods, "ncomp, a dict by method")
@@ -54,11 +59,29 @@ class Options:
         self.rotation = Rotation.parse({**inherited, **rot_options})
         self.collapse = values.choice(later.get("collapse", "mean"), "collapse", COLLAPSES)
 
+    @property
+    def cube_ref(self) -> Any:
+        """None too if they go to a user's function, which may mean anything by that name."""
+        return None if self.algorithm.function else self.algorithm.options.get("cube_ref")
+
+    @property
+    def is_only_model(self) -> bool:
+        """Whether no map needs a subtraction before it, or needs the field to turn."""
+        is_whitened = all(method.make is None for method in self.methods.values())
+        return is_whitened and self.cube_ref is not None and self.algorithm.is_plain_pca
+
     def choices(self, n_frames: int, most: int | None = None) -> dict[str, Choice]:
         """Each method's ``ncomp``; by default up to `most`, or half of the frames."""
         most = max(n_frames // 2, 1) if most is None else most
         choices = {}
         for name, method in self.methods.items():
+            if (
+                method.make is None
+                and self.algorithm.is_plain_pca
+                and self.ncomps.get(name) is None
+            ):
+                choices[name] = Choice(method, (None,))  # the model needs no subtraction
+                continue
             # Where wavelengths remove the speckles, more components only take from a planet.
             is_spectral = method.make is None and np.size(self.wavelengths) > 1
             limit = 1 if is_spectral and _is_adi(self.algorithm) else most
@@ -77,7 +100,7 @@ class Options:
         choices = self.choices(len(angles), sensible_ncomp(algorithm, angles, channels))
         distinct = count_distinct(angles)
         for choice in choices.values():
-            for ncomp in choice.ncomps:
+            for ncomp in filter(lambda n: n is not None, choice.ncomps):
                 algorithm.check_ncomp(ncomp, len(angles), channels)
             least = choice.ncomps[0]
             if (

@@ -1,0 +1,67 @@
+"""Reference frames, and frames that were given twice."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base.types import Array
+from .._base.warnings import StimWarning, warn
+from .cubes import Cube, as_cube
+from .values import listing
+
+LEAST_REFERENCES = 2
+
+
+def as_like(frames: Any, cube: Cube, name: str = "cube_ref") -> Cube:
+    """Check that some more frames have the shape of `cube`'s, without reading the values."""
+    references = frames if isinstance(frames, Cube) else as_cube(frames, name, least=1)
+    if (references.shape[0], *references.shape[2:]) != (cube.shape[0], *cube.shape[2:]):
+        raise ValueError(
+            f"{name} has shape {references.shape_given}, whose frames or channels differ from "
+            f"those of cube, {cube.shape_given}"
+        )
+    return references
+
+
+def require_own_references(references: Cube, cube: Cube) -> None:
+    """The model takes a reference to hold no light of the source."""
+    if (count := references.survey.live_frames.any(axis=0).sum()) < LEAST_REFERENCES:
+        raise ValueError(
+            f"cube_ref has too few frames with data: {count}, and at least {LEAST_REFERENCES} are "
+            "needed"
+        )
+    if repeats := _repeats(references, cube):
+        raise ValueError(
+            f"{len(repeats)} frame(s) of cube_ref are frames of cube (index {listing(repeats)} of "
+            "cube_ref), and would subtract its companions; give only other stars' frames"
+        )
+
+
+def warn_of_repeated_frames(cube: Cube) -> None:
+    if repeats := _repeats(cube, cube):
+        warn(
+            f"{len(repeats)} frame(s) of cube repeat an earlier one (index {listing(repeats)}), "
+            "so their noise counts twice; was a file read twice?",
+            StimWarning,
+        )
+
+
+def _repeats(cube: Cube, original: Cube) -> list[int]:
+    """The frames that `original` holds too, or if it is the same cube, holds earlier."""
+    channel = int(original.survey.live_frames.sum(axis=1).argmax())
+
+    def frame(source: Cube, index: int) -> Array:
+        return source.read(channel, slice(index, index + 1)).astype(np.float32)
+
+    # The survey's relief is a fingerprint that costs no further reading.
+    first: dict[float, int] = {}
+    for index, relief in enumerate(original.survey.relief[channel].tolist()):
+        first.setdefault(float(f"{relief:.5g}"), index)
+    return [
+        index
+        for index, relief in enumerate(cube.survey.relief[channel].tolist())
+        if relief > 0
+        and (other := first.get(float(f"{relief:.5g}"))) is not None
+        and (cube is not original or other != index)
+        and np.array_equal(frame(cube, index), frame(original, other), equal_nan=True)
+    ]

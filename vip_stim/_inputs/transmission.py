@@ -1,0 +1,78 @@
+"""A coronagraph's throughput: a table by separation, or a map on the detector."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from .._base.geometry import Shape, places
+from .._base.types import Array
+from . import values
+
+
+@dataclass(frozen=True)
+class Transmission:
+    """With neither a table nor a map, all light passes."""
+
+    table: Array | None = None  # (2, n): separations, and the throughput there
+    image: Array | None = None  # (y, x), like a frame
+    star: complex = 0j  # its place in `image`, from the middle pixel
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The separations at which it is known."""
+        return (0, np.inf) if self.table is None else (self.table[0, 0], self.table[0, -1])
+
+    def at(self, where: Any) -> Array:
+        """At x + iy from the star, on the detector."""
+        if self.image is not None:
+            (ny, nx), at = self.image.shape, np.atleast_1d(where) + self.star
+            pixels = [at.imag + ny // 2, at.real + nx // 2]
+            found = ndimage.map_coordinates(self.image, pixels, order=1, mode="nearest")
+            return found.reshape(np.shape(where))
+        return (
+            np.ones(np.shape(where)) if self.table is None else np.interp(abs(where), *self.table)
+        )
+
+    def mean(self, where: Any, angles: Array) -> Array:
+        """Along the tracks of points of the sky; NaN where it is 0 or not known."""
+        count = 1 if self.image is None else min(len(angles), 64)
+        turns = np.exp(
+            -1j
+            * np.deg2rad(
+                np.quantile(angles, (np.arange(count) + 0.5) / count, method="inverted_cdf")
+            )
+        )
+        share = sum(self.at(where * turn) for turn in turns) / count
+        is_known = (self.span[0] <= abs(where)) & (abs(where) <= self.span[1]) & (share > 0)
+        return np.where(is_known, share, np.nan)
+
+    def uneven(self, shape: Shape) -> Array | None:
+        """The map about the middle pixel, if the throughput may change along a track."""
+        return None if self.image is None else self.at(places(shape))
+
+    def record(self) -> Any:
+        if self.image is not None:
+            return f"array of shape {self.image.shape}"
+        return None if self.table is None else self.table.tolist()
+
+
+def as_transmission(
+    given: Any, shape: Shape, cxy: tuple[float, float] | None = None
+) -> Transmission:
+    """For frames of this `shape`, whose star is at `cxy`."""
+    if given is None:
+        return Transmission()
+    found, (ny, nx) = values.as_floats(given, "transmission").squeeze(), shape[-2:]
+    if found.shape == (ny, nx) and (np.abs(np.nan_to_num(found) - 0.5) <= 0.51).all():
+        star = 0j if cxy is None else complex(cxy[0] - nx // 2, cxy[1] - ny // 2)
+        return Transmission(image=np.nan_to_num(found).clip(0), star=star)
+    table = found.T if found.ndim == 2 and len(found) != 2 else found
+    is_table = table.ndim == 2 and len(table) == 2 and np.isfinite(table).all()
+    if not (is_table and (np.diff(table[0]) > 0).all() and (np.abs(table[1] - 0.5) <= 0.5).all()):
+        raise ValueError(
+            "transmission must have two rows: rising separations in pixels, and the "
+            f"coronagraph's throughput there, from 0 to 1; or be a {ny}×{nx} map of it, like a frame"
+        )
+    return Transmission(table)

@@ -1,0 +1,95 @@
+"""What is not speckle noise: cosmic rays, hot pixels, lone gaps and noisy frames."""
+
+import numpy as np
+
+from .._base.geometry import field, ring_medians
+from .._base.types import Array
+
+_SIGNIFICANT = 4.5  # deviations of the sharpness
+_MEAN_ABSOLUTE = np.sqrt(2 / np.pi)  # of a unit Gaussian
+
+
+def sharpness(frames: Array) -> Array:
+    """What each pixel has over the quadratic surface through its neighbours; 0 at the border."""
+    across = frames[:, 2:] + frames[:, :-2]
+    across *= -0.5
+    across += frames[:, 1:-1]
+    result = np.zeros_like(frames)
+    inner = result[:, 1:-1, 1:-1]
+    np.add(across[..., 2:], across[..., :-2], out=inner)
+    inner *= -0.5
+    inner += across[..., 1:-1]
+    return result
+
+
+class FrameNoise:
+    """Learns the usual frame, and its noise at each separation, from a few frames."""
+
+    def __init__(self, sample: Array, fwhm: float) -> None:
+        known = np.isfinite(sample).all(axis=0) & field(sample.shape)
+        sample = np.where(known, sample, 0)
+        self.usual = np.sort(sample, axis=0)[(len(sample) - 1) // 2 :][: 2 - len(sample) % 2].mean(
+            0
+        )
+        left = np.abs(sample - self.usual)
+        self.known = known & left.any(axis=0)
+        noise = ring_medians(np.sort(left, axis=0)[3 * len(left) // 4], self.known)
+        self.weights = np.divide(self.known, noise, out=np.zeros_like(noise), where=noise > 0)
+        self._rows, self._lag = slice(None, None, max(known.size // 4000, 1)), round(fwhm)
+        self._typical = 1.0
+        self._typical = float(np.median(self.variances(sample))) or np.inf
+
+    def variances(self, frames: Array) -> Array:
+        """Each frame's variance over the usual one's."""
+        weights = self.weights[self._rows]
+        if not weights.any():
+            return np.ones(len(frames))
+        left = frames[:, self._rows] - self.usual[self._rows]
+        # A halo that is only brighter or fainter is no noise: any subtraction takes that.
+        left = np.nan_to_num((left - np.roll(left, self._lag, axis=-1)) * weights)[:, weights > 0]
+        # A quantile, since spikes and sources touch few pixels, and a noisy frame all of them.
+        rank = left.shape[1] * 3 // 4
+        return np.partition(left**2, rank)[:, rank] / self._typical
+
+
+class SpikeFinder:
+    """Finds what is much sharper than the telescope allows, from a few finite residual frames."""
+
+    def __init__(self, sample: Array, known: Array, psf: Array) -> None:
+        typical = np.abs(sharpness(sample)).mean(axis=0)
+        self._limit = ring_medians(typical, known & (typical > 0)) * np.float32(
+            _SIGNIFICANT / _MEAN_ABSOLUTE
+        )
+        middle = len(psf) // 2
+        core = psf[None, middle - 1 : middle + 2, middle - 1 : middle + 2]
+        # Twice as sharp as a point source, whose core must never be taken for a spike.
+        self._ratio = 0.2 + 2 * sharpness(core)[0, 1, 1] / max(np.median(core), 0.01 * core.max())
+
+    def find(self, frames: Array) -> tuple[Array, Array]:
+        """The spikes' indices in the flattened frames, and the values that should be there."""
+        sharp = np.abs(sharpness(frames))
+        suspects = np.flatnonzero(sharp > self._limit)
+        around = _neighbours(frames, suspects)
+        usual, limit = np.median(around, axis=1), self._limit.ravel()[suspects % self._limit.size]
+        is_spike = np.abs(frames.ravel()[suspects] - usual) > limit
+        is_spike &= sharp.ravel()[suspects] > self._ratio * np.median(np.abs(around), axis=1)
+        return suspects[is_spike], usual[is_spike]
+
+
+def bridge_lone_gaps(frames: Array, missing: Array) -> None:
+    """Fill gaps of up to three pixels from their neighbours, and unmark them, in place."""
+    around = missing.astype(np.uint8)
+    around[:, 1:-1] += around[:, 2:] + around[:, :-2]
+    around[..., 1:-1] += around[..., 2:] + around[..., :-2]
+    lone = np.flatnonzero(missing & (around <= 3))
+    values, count = _neighbours(frames, lone), 8 - _neighbours(missing, lone).sum(axis=1)
+    quadratic = values[:, :4].sum(axis=1) / 2 - values[:, 4:].sum(axis=1) / 4
+    frames.ravel()[lone] = np.where(count == 8, quadratic, values.sum(axis=1) / count.clip(1))
+    missing.ravel()[lone] = False
+
+
+def _neighbours(frames: Array, indices: Array) -> Array:
+    """The eight values around some pixels of the flattened frames."""
+    nx = frames.shape[-1]
+    steps = np.array([-1, 1, -nx, nx, -nx - 1, -nx + 1, nx - 1, nx + 1])
+    return frames.ravel().take(indices[:, None] + steps, mode="clip")

@@ -1,1 +1,0 @@
-"""The whitened map: a matched filter for a turning point source, learnt from the data."""

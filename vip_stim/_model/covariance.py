@@ -1,0 +1,294 @@
+"""The noise's covariance C, learnt from the frames as a product of simple factors.
+
+    C⁻¹ = Lᵀ (K ⊗ Q) L,   L = V S W   (equation 3)
+
+W weights each pixel. S flattens the spatial power spectrum, and resamples the frames to a coarse
+grid on which speckles of all wavelengths line up. V evens out the variance that is left. On each
+ring, Q and K are the inverse covariances between frames and between channels. The factors are
+learnt in turn, as in the flip-flop algorithm of Dutilleul (1999, J. Stat. Comput. Simul. 64, 105).
+
+A *whitened* array is L applied to some frames: (channel, frame, pixel), with the coarse grid's
+pixels ordered by ring. docs/model.md says how little the result depends on each constant.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy import fft, ndimage
+
+from .._base.geometry import field_radius, places, radial_mean, ring_medians, value_at
+from .._base.progress import advancing
+from .._base.types import Array
+from .stack import WHOLE, Box, Stack
+
+_BAND = 1.25  # cycles a FWHM; a telescope passes no more than 1.03
+_PRIOR_FRAMES = 60  # what a ring's median variance is worth beside a pixel's own
+_SPECTRUM_FLOOR = 0.01  # of the power at half a cycle a FWHM
+_PATCH, _PATCH_SAMPLES = 0.4, 300  # V's Gaussian has at least this σ in FWHM, and so many samples
+_RING = 0.4  # FWHM
+_NARROW, _WIDE, _WIDE_SHARE = 0.5, 1.5, 0.15  # two Gaussians pool the rings; their σ are in FWHM
+
+
+class Covariance:
+    """Learnt from `residuals`, the stack's frames without any known sources."""
+
+    def __init__(self, stack: Stack, residuals: Array) -> None:
+        self.stack = stack
+        channels, count, ny, nx = residuals.shape
+        self.scales = np.ones(channels) if stack.scales is None else stack.scales
+        self.fwhm = float(np.min(stack.widths / self.scales))
+        self._lay_out((ny, nx))
+        self.W = self._pixel_weights(residuals)
+        modes = np.empty((channels, count, *self._frequency.shape), np.float32)
+        for channel in advancing(range(channels), channels, "whitening"):
+            modes[channel] = self._modes(residuals[channel], channel, WHOLE)
+
+        # First pass: S from the frames as they are, and V flat.
+        power = self._power(modes)
+        self.S, self.V = self._gain(power), self._covered.astype(np.float32)
+        z = self._on_rings(modes)
+        variances = np.einsum("ctp,ctp->ct", z, z).astype(float)
+        self.K = np.array([np.diag(_reciprocal(variances.mean(1)))] * len(self.rings), np.float32)
+        self._learn_rings(modes, z, variances.mean(axis=0), variances.mean(axis=1))
+
+        # Second pass: S and V from what the other frames and channels do not predict.
+        frame_noise, channel_noise = (
+            _reciprocal(np.einsum("jtt->jt", m)) for m in (self.Q, self.K)
+        )
+        for j, ring in enumerate(self.rings):
+            z[..., ring] = self.weighted(z[..., ring], j)
+            z[..., ring] *= np.sqrt(np.outer(channel_noise[j], frame_noise[j]))[..., None]
+        z *= self._covered[:, None]
+        self.V = self._local_weights(z)
+        self.S = self._gain(power * self._power(map(self._to_modes, z[:, : len(stack.angles)])))
+        del z
+        self.z = self._on_rings(modes)  # the residuals, whitened
+        typical = (np.median(noise, axis=0) for noise in (frame_noise, channel_noise))
+        self._learn_rings(modes, self.z, *typical)
+
+    @cached_property
+    def spectrum(self) -> Array:
+        """The source's assumed flux in each channel: by default, one that gives all equal S/N."""
+        stack = self.stack
+        if stack.spectrum is not None:
+            return stack.spectrum
+        weights = np.median(np.einsum("jcc->jc", self.K), axis=0)
+        noise = stack.frames.any(axis=(1, 2, 3)) / np.sqrt(weights)
+        return noise / noise[noise > 0].mean()
+
+    def whitened(self, frames: Array, channel: int, box: Box, rings: range) -> Array:
+        """L on one channel's (frame, y, x) values in `box`, as far as it falls on some rings."""
+        pixels = slice(self.rings[rings[0]].start, self.rings[rings[-1]].stop)
+        modes = self._modes(frames, channel, box) * self.S
+        return self._to_pixels(modes, pixels) * self.V[channel, pixels]
+
+    def weighted(self, z: Array, ring: int) -> Array:
+        """K ⊗ Q on one ring's whitened values."""
+        return self.Q[ring] @ _mixed(self.K[ring], z)
+
+    def solved(self, frames: Array) -> Iterator[Array]:
+        """C⁻¹ d of equation 4: for each channel, the (frame, y, x) values of some `frames`."""
+        u = np.empty_like(self.z)
+        for j, ring in enumerate(self.rings):
+            u[..., ring] = self.weighted(self.z[..., ring], j)
+        for channel, (rows, columns) in enumerate(self._cosines):
+            modes = self._to_modes(u[channel] * self.V[channel]) * self.S
+            images = _sandwich(rows.T, modes, columns.T)
+            images *= self.W[channel]
+            yield self.stack.subtracted(images, channel)[frames]
+
+    def weights(self, channel: int) -> Array:
+        """(V·W)² on the detector's pixels, to which the information on a source is proportional."""
+        coarse = np.empty(self._frequency.size, np.float32)
+        coarse[self._order] = self.V[channel]
+        where = places(self.W.shape) / self.scales[channel]
+        pairs = zip((where.imag, where.real), self._axes, strict=True)
+        cells = [(at - axis[0]) / (axis[1] - axis[0]) for at, axis in pairs]
+        v = ndimage.map_coordinates(coarse.reshape(self.S.shape), cells, order=1, mode="nearest")
+        return (v * self.W[channel]) ** 2
+
+    def rings_near(self, separation: float, reach: float) -> range:
+        """Those on which any channel sees the sky within `reach` FWHM of a separation."""
+        width = reach * self.stack.widths
+        inner, outer = (separation - width) / self.scales, (separation + width) / self.scales
+        first, last = np.searchsorted(self.radii, [inner.min(), outer.max()])
+        return range(max(first - 1, 0), min(last + 1, len(self.rings)))
+
+    def throughput(self, separation: Array | float) -> Array:
+        """1 − ℓ of equation 7: the share of a faint source that C does not learn as noise."""
+        return 1 - np.interp(separation / self.scales.mean(), self.radii, self._leverage)
+
+    def _lay_out(self, shape: tuple[int, int]) -> None:
+        """The cosine modes up to `_BAND`, and a grid with as many pixels, cut into rings."""
+        self._axes, frequencies, by_axis, self._grids = [], [], [], []
+        for n in shape:
+            k = np.arange(min(int(2 * _BAND * n / self.fwhm) + 1, n))
+            # Pixels are shrunk about the star by their wavelength. Cosines put no step at the edge.
+            x = (np.arange(n) - n // 2) / self.scales[:, None, None] + n // 2 + 0.5
+            waves = np.cos(np.pi * k[:, None] * x / n) * np.sqrt(np.where(k, 2, 1) / n)[:, None]
+            by_axis.append((waves / self.scales[:, None, None]).astype(np.float32))
+            self._grids.append(fft.idct(np.eye(len(k), dtype=np.float32), axis=0, norm="ortho"))
+            self._axes.append((k + 0.5) * n / len(k) - 0.5 - n // 2)
+            frequencies.append(k / (2 * n) * self.fwhm)
+        self._cosines = list(zip(*by_axis, strict=True))
+        self._frequency = np.hypot(frequencies[0][:, None], frequencies[1])
+        self._step = max(frequencies[0][1], frequencies[1][1])
+        radius = np.hypot(self._axes[0][:, None], self._axes[1]).ravel()
+        self._order = np.argsort(radius, kind="stable")
+        radius = radius[self._order]
+        starts = np.unique(radius // (_RING * self.fwhm), return_index=True)[1]
+        self.rings = [slice(*ends) for ends in pairwise([*starts.tolist(), len(radius)])]
+        self.radii = np.array([radius[ring].mean() for ring in self.rings])
+        self._covered = np.ones((len(self.scales), len(radius)), bool)
+        if self.stack.scales is not None:  # so that a channel is on the whole of a ring, or off it
+            self._covered = radius * self.scales[:, None] < field_radius(shape)
+
+    def _pixel_weights(self, residuals: Array) -> Array:
+        """W: one over each pixel's standard deviation. Channels share it, to keep speckles alike."""
+        channels, count, ny, nx = residuals.shape
+        missing, grid = self.stack.missing, places((ny, nx))
+        squares, seen = np.zeros((2, ny, nx))
+        for channel, scale in enumerate(self.scales):
+            total = np.einsum("tyx,tyx->yx", residuals[channel], residuals[channel])
+            known = np.full((ny, nx), count) - (0 if missing is None else missing[channel].sum(0))
+            if total.any():
+                squares += value_at(total / np.median(total[total > 0]), grid * scale)
+                seen += value_at(known * 1.0, grid * scale)
+        usual = ring_medians(squares / np.maximum(seen, 1), squares > 0) + 1e-30
+        usual = np.exp(radial_mean(np.log(usual), usual > 0, 2 * self.fwhm))
+        weights = np.sqrt((seen + _PRIOR_FRAMES) / (squares + _PRIOR_FRAMES * usual))
+        return np.array([value_at(weights, grid / scale) for scale in self.scales], np.float32)
+
+    def _power(self, modes: Array | Iterator[Array]) -> Array:
+        """The mean power at each radial frequency, in which each channel counts alike."""
+        squares = (np.einsum("tyx,tyx->yx", one, one) for one in modes)
+        power = sum(one * _reciprocal(one.mean()) for one in squares)
+        band = self._frequency < _BAND
+        steps = np.rint(self._frequency[band] / self._step).astype(int)
+        total, count = (
+            ndimage.gaussian_filter1d(np.bincount(steps, weights), 1.0)
+            for weights in (np.asarray(power)[band], np.ones(len(steps)))
+        )
+        return self._floored(total / count)
+
+    def _floored(self, power: Array) -> Array:
+        """Resampled frames have frequencies with no noise, where only the template's would pass."""
+        middle = power[min(round(0.5 / self._step), len(power) - 1)]
+        return np.maximum(power / (middle or 1), _SPECTRUM_FLOOR)
+
+    def _gain(self, power: Array) -> Array:
+        noise = np.interp(self._frequency / self._step, np.arange(len(power)), self._floored(power))
+        return ((self._frequency < _BAND) / np.sqrt(noise)).astype(np.float32)
+
+    def _local_weights(self, innovations: Array) -> Array:
+        """V: one over the local standard deviation, pooled so widely that no source sets it."""
+        channels, count, size = innovations.shape
+        images = np.zeros((2, size))
+        images[0, self._order] = np.einsum("ctp,ctp->p", innovations, innovations)
+        images[1, self._order] = self._covered.sum(axis=0)
+        pixel = (self._axes[0][1] - self._axes[0][0]) / self.fwhm
+        # A Gaussian of standard deviation σ averages 4πσ² pixels.
+        sigma = max(_PATCH / pixel, np.sqrt(_PATCH_SAMPLES / (4 * np.pi * channels * count)))
+        total, seen = ndimage.gaussian_filter(images.reshape(2, *self.S.shape), (0, sigma, sigma))
+        variance = (total * _reciprocal(seen)).ravel()[self._order]
+        # Each ring was already brought to unit variance, so a far lower one is a gap's.
+        variance = np.maximum(variance / (np.mean(variance[variance > 0]) or 1), 0.2)
+        return (self._covered / np.sqrt(variance)).astype(np.float32)
+
+    def _learn_rings(
+        self, modes: Array, z: Array, frame_noise: Array, channel_noise: Array
+    ) -> None:
+        """Q given K, and then K given Q (equation 5)."""
+        channels, count = z.shape[:2]
+        if self.stack.scales is not None:
+            # Channels give samples to spare, so the frequencies that hold a source count most.
+            source = np.abs(self._psf_modes() * self.S)
+            z = self._on_rings(modes, np.sqrt(source / source[self.S > 0].mean()))
+        parts = [z[..., ring] for ring in self.rings]
+        scatter = [
+            (_mixed(k, x) @ x.swapaxes(1, 2)).sum(axis=0)
+            for k, x in zip(self.K, parts, strict=True)
+        ]
+        inverse, self._leverage = self._inverses(np.array(scatter), channels, frame_noise, 1)
+        # The starlight m is unknown, which is to give the frames' mean an infinite variance.
+        sums = inverse.sum(axis=2)
+        inverse -= sums[:, :, None] * sums[:, None] / sums.sum(axis=1)[:, None, None]
+        self.Q = inverse.astype(np.float32)
+        if channels > 1:
+            scatter = [
+                (q @ x).reshape(channels, -1) @ x.reshape(channels, -1).T
+                for q, x in zip(self.Q, parts, strict=True)
+            ]
+            inverse, _ = self._inverses(np.array(scatter), count - 1, channel_noise, 0)
+            self.K = inverse.astype(np.float32)
+
+    def _inverses(
+        self, scatter: Array, repeats: int, noise: Array, null: int
+    ) -> tuple[Array, Array]:
+        """Each ring's inverse covariance, and the leverage ℓ of one sample on it.
+
+        `scatter` is (ring, n, n), summed over a ring's pixels and `repeats` more samples each.
+        It has `null` empty modes. The prior is n samples of white noise, in the ratios `noise`.
+        """
+        distance = (self.radii[:, None] - self.radii) / self.fwhm
+        pool = np.exp(-((distance / _NARROW) ** 2) / 2)
+        pool = (pool + _WIDE_SHARE * np.exp(-((distance / _WIDE) ** 2) / 2)) / (1 + _WIDE_SHARE)
+        samples = repeats * pool @ [ring.stop - ring.start for ring in self.rings]
+        size, spread = len(noise), np.sqrt(np.where(noise > 0, noise, noise.max() or 1))
+        spread = np.outer(spread, spread)
+        covariance = np.tensordot(pool / samples[:, None], scatter / spread, 1)
+        values = np.linalg.eigvalsh(covariance)
+        # A PCA, a dead channel or the frame's corner leaves modes empty, which are no noise floor.
+        held = np.where(values > 1e-7 * values[:, -1:], values, np.nan)[:, null:]
+        held[:, -1] = values[:, -1]
+        floor = np.nanmedian(held, axis=1) * size / samples
+        floor = np.maximum(floor, 1e-6 * (np.median(floor) or 1))
+        inverse = np.linalg.inv(covariance + floor[:, None, None] * np.eye(size)) / spread
+        independent = np.mean(self._frequency < _BAND) * samples
+        return inverse, np.minimum(np.sum(values / (values + floor[:, None]), 1) / independent, 0.8)
+
+    def _psf_modes(self) -> Array:
+        psf = self.stack.psf[self.scales.argmin()]
+        pixels, (ny, nx) = np.pi * (np.arange(len(psf)) - len(psf) // 2), self.W.shape[1:]
+        rows, columns = (
+            np.cos(np.arange(m)[:, None] * pixels / n)
+            for m, n in zip(self.S.shape, (ny, nx), strict=True)
+        )
+        return (rows @ psf @ columns.T / psf.sum()).astype(np.float32)
+
+    def _modes(self, frames: Array, channel: int, box: Box) -> Array:
+        rows, columns = self._cosines[channel]
+        return _sandwich(rows[:, box[0]], frames * self.W[channel][box], columns[:, box[1]])
+
+    def _on_rings(self, modes: Array, taper: Array | float = 1.0) -> Array:
+        z = np.empty((*modes.shape[:2], len(self._order)), np.float32)
+        for channel, one in enumerate(modes):
+            z[channel] = self._to_pixels(one * (self.S * taper), slice(None))
+            z[channel] *= self.V[channel]
+        return z
+
+    def _to_pixels(self, modes: Array, pixels: slice) -> Array:
+        y, x = np.divmod(self._order[pixels], self.S.shape[1])
+        rows, columns = self._grids[0][y.min() : y.max() + 1], self._grids[1][x.min() : x.max() + 1]
+        images = _sandwich(rows, modes, columns).reshape(len(modes), -1)
+        return images.take((y - y.min()) * len(columns) + x - x.min(), axis=1)
+
+    def _to_modes(self, z: Array) -> Array:
+        images = z.take(np.argsort(self._order), axis=1).reshape(len(z), *self.S.shape)
+        return _sandwich(self._grids[0].T, images, self._grids[1].T)
+
+
+def _sandwich(rows: Array, images: Array, columns: Array) -> Array:
+    """rows · image · columnsᵀ for each image."""
+    flat = images.reshape(-1, images.shape[-1]) @ columns.T
+    return rows @ flat.reshape(len(images), -1, len(columns))
+
+
+def _mixed(matrix: Array, z: Array) -> Array:
+    return z * matrix[0, 0] if len(matrix) == 1 else np.tensordot(matrix, z, 1)
+
+
+def _reciprocal(values: Array) -> Array:
+    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)

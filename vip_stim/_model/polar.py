@@ -1,0 +1,79 @@
+"""Rings about the star, on which a rotation is a phase: the fast way to add along the sky."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import fft, ndimage, sparse
+
+from .._base.geometry import Shape, field, places
+from .._base.types import Array
+
+_SAMPLES_PER_FWHM = 3  # a telescope passes nothing finer than one cycle a FWHM
+
+
+class PolarGrid:
+    """Rings out to the corners of a frame of this `shape`, and a square `sky` that holds them."""
+
+    def __init__(self, shape: Shape, fwhm: float) -> None:
+        self.shape, self.step = shape, fwhm / _SAMPLES_PER_FWHM
+        self.sky = (2 * int(np.hypot(*shape) / 2) + 1,) * 2
+        self.radii = np.arange(0.5, self.sky[0] / 2 / self.step + 1) * self.step
+        halves = [fft.next_fast_len(int(np.pi * r / self.step) + 3, True) for r in self.radii]
+        self.counts, self.orders = 2 * np.array(halves), np.arange(halves[-1])
+
+    def harmonics(self, splines: Array) -> list[Array]:
+        """Each ring's (harmonic, frame) Fourier series, from frames' cubic spline coefficients."""
+        samples = self._sampler @ splines.reshape(len(splines), -1).T
+        rings = np.split(samples, self.counts.cumsum()[:-1])
+        return [fft.rfft(ring, axis=0, norm="forward")[:-1] for ring in rings]
+
+    def added(self, harmonics: list[Array], phases: Array) -> Array:
+        """The frames' sum on the sky, each turned by its (harmonic, frame) phases exp(−imθ)."""
+        series = np.zeros((len(self.radii), len(self.orders)), np.complex64)
+        for row, ring in zip(series, harmonics, strict=True):
+            row[: len(ring)] = np.sum(ring * phases[: len(ring)], axis=1)
+        around = int(self.counts[-1])
+        # Dividing by the spline's own transform makes it pass through the samples.
+        series *= (3 / (2 + np.cos(2 * np.pi * self.orders / around))).astype(np.float32)
+        values = fft.irfft(series, around, norm="forward")
+        values = ndimage.spline_filter1d(values, axis=0, mode="reflect", output=np.float32)
+        image = np.zeros(self.sky)
+        image[field(self.sky)] = self._reader @ values.ravel()
+        return image
+
+    @cached_property
+    def _sampler(self) -> sparse.csr_array:
+        pairs, (ny, nx) = zip(self.radii, self.counts, strict=True), self.shape
+        where = np.concatenate([r * np.exp(2j * np.pi * np.arange(n) / n) for r, n in pairs])
+        y, x = where.imag + ny // 2, where.real + nx // 2
+        inside = (np.abs(y - (ny - 1) / 2) <= ny / 2) & (np.abs(x - (nx - 1) / 2) <= nx / 2)
+        return _interpolator(y, x, self.shape, inside, wraps=False)
+
+    @cached_property
+    def _reader(self) -> sparse.csr_array:
+        where, around = places(self.sky)[field(self.sky)], int(self.counts[-1])
+        ring, turn = np.abs(where) / self.step - 0.5, np.angle(where) * around / (2 * np.pi)
+        return _interpolator(ring, turn, (len(self.radii), around), np.isfinite(ring), wraps=True)
+
+
+polar_grid = lru_cache(maxsize=1)(PolarGrid)
+
+
+def _interpolator(y: Array, x: Array, shape: Shape, kept: Array, wraps: bool) -> sparse.csr_array:
+    """From a grid's cubic spline coefficients to its values at (y, x); 0 where not `kept`."""
+    (rows, by_row), (columns, by_column) = _taps(y[kept]), _taps(x[kept])
+    rows = rows.clip(0, shape[0] - 1)
+    columns = columns % shape[1] if wraps else columns.clip(0, shape[1] - 1)
+    weights = (by_row[:, :, None] * by_column[:, None]).ravel()
+    cells = (rows[:, :, None] * np.int32(shape[1]) + columns[:, None]).ravel()
+    starts = np.append(0, 16 * kept.cumsum()).astype(np.int32)
+    return sparse.csr_array((weights, cells, starts), (len(y), shape[0] * shape[1]))
+
+
+def _taps(position: Array) -> tuple[Array, Array]:
+    """The four cells about each position, and the cubic B-spline's weights on them."""
+    whole = np.floor(position)
+    t = (position - whole).astype(np.float32)
+    weights = [(1 - t) ** 3, (3 * t - 6) * t**2 + 4, ((3 - 3 * t) * t + 3) * t + 1, t**3]
+    cells = whole.astype(np.int32)[:, None] + np.arange(-1, 3, dtype=np.int32)
+    return cells, np.stack(weights, axis=1) / np.float32(6)

@@ -1,0 +1,1 @@
+"""From checked inputs to maps and candidates: the one path that every job and trial shares."""

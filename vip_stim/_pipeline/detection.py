@@ -1,0 +1,121 @@
+"""From a pipeline to its maps, its threshold and its candidates, with what casts doubt on them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._base.threads import blas_threads
+from .._base.types import Array
+from .._base.warnings import CalibrationWarning, warn
+from .._maps.methods import Choice
+from .._maps.reduction import Reduction
+from .._maps.stacking import processed_frame, stack_of, stack_of_cube
+from .._significance.calibration import Calibration, MapPair, calibrate, warn_of_doubts
+from .._sources.candidates import table
+from .._sources.hazards import warn_of_hazards
+from .._sources.listing import judged, listed, reference_sources
+from .._sources.search import Search, search
+from .._sources.shadows import out_of_shadow
+from .pipeline import Pipeline
+
+
+@dataclass(frozen=True)
+class Look:
+    """What one method sees in a cube."""
+
+    pair: MapPair
+    make_frame: Callable[[], Array]
+    search: Search | None = None  # of a whitened map
+
+    @cached_property
+    def frame(self) -> Array:
+        """The processed frame, in the cube's units."""
+        return self.make_frame()
+
+
+class Detection(NamedTuple):
+    look: Look
+    calibration: Calibration
+    region: Array  # where the map was searched and has data
+    candidates: pd.DataFrame
+    side_lobes: pd.DataFrame
+
+
+def look(reduction: Reduction, choice: Choice) -> Look:
+    if choice.method.make is not None:
+        return Look(MapPair.of(reduction, choice), lambda: reduction.frame(choice.ncomps))
+    setting, scale = reduction.setting, reduction.observation.scale
+    with blas_threads(setting.rotation.threads):
+        found = search(stack_of(reduction, choice.ncomps))
+        pair = MapPair(found.direct, found.second, None, is_opposite=found.removal.maps.turns)
+        if reduction.observation.algorithm.reads_the_sign and -1 in reduction.signs:
+            # Such residuals are not Gaussian along the sky, so only their twin shows their tail.
+            twin = search(stack_of(reduction, choice.ncomps, -1))
+            pair = MapPair.of_unit_maps(found.direct, twin.direct, len(setting.angles))
+    return Look(
+        pair, lambda: processed_frame(found.stack, found.stack.frames, setting) * scale, found
+    )
+
+
+def detect(pipeline: Pipeline, method: str, fap: float | None, plsc: float | None) -> Detection:
+    reduction, setting = pipeline.reduce(), pipeline.setting
+    seen = look(reduction, pipeline.choices[method])
+    image, judge, is_fooled = seen.pair.direct, seen.search, False
+    calibration = calibrate(seen.pair, setting.region, setting.fwhm, setting.angles, fap)
+    warn_of_doubts(seen.pair, calibration, setting.region, setting.fwhm, setting.angles)
+    if judge is not None:
+        sources, lobes = listed(judge, calibration.threshold, setting)
+    else:
+        is_noisy = warn_of_hazards(reduction, method)
+        sources, lobes = out_of_shadow(image, calibration.threshold, reduction, seen.frame)
+        if sources:  # the model then gives them their positions, and tells a disk from a planet
+            observation = reduction.observation
+            with blas_threads(setting.rotation.threads):
+                judge = search(stack_of_cube(observation.cube, setting, observation.references))
+            per_amplitude = (
+                observation.algorithm.keeps_units / observation.scale / setting.psf.max()
+            )
+            sources, ghosts = judged(judge, sources, per_amplitude)
+            lobes, is_fooled = lobes + ghosts, judge.sees_smooth_emission and not is_noisy
+    tables = [table(rows, image, calibration, setting.region, plsc) for rows in (sources, lobes)]
+    if judge is not None:
+        warn_of_strangers(judge)
+    _warn_of_emission(tables[0], method, is_fooled)
+    return Detection(seen, calibration, setting.region & np.isfinite(image), *tables)
+
+
+def warn_of_strangers(found: Search) -> None:
+    """Of sources that are in the frames, but not in the target's field."""
+    if found.has_outsider:
+        warn(
+            "a bright source lies in the frames' corners, outside the field, and candidates near "
+            "it may be its rings; use frames that are wide enough to hold it",
+            CalibrationWarning,
+        )
+    if holes := reference_sources(found):
+        where = "; ".join(f"x={hole.real:.0f}, y={hole.imag:.0f}" for hole in holes[:4])
+        warn(
+            f"the map has a deep hole at {where}{'; …' * (len(holes) > 4)}, as a companion or "
+            "a background star in cube_ref makes. It can hide a planet there, and candidates "
+            "beside it may be its rings; set its pixels to NaN in the references that show it",
+            CalibrationWarning,
+        )
+
+
+def _warn_of_emission(candidates: pd.DataFrame, method: str, is_fooled: bool) -> None:
+    count = int(candidates["extended"].sum())
+    if count:
+        found = f"{count} candidate(s) are wider than a point source (see the column extended)"
+    elif is_fooled and len(candidates):
+        found = "smooth emission turns with the sky"
+    else:
+        return
+    remedy = "" if method == "whitened" else "; method='whitened' filters out smooth emission"
+    warn(
+        f"{found}. A disk or a wind-driven halo is not noise, so fap does not hold on it{remedy}",
+        CalibrationWarning,
+    )

@@ -1,0 +1,1 @@
+"""Companions injected into a cube, and the detection limits that they show."""
