@@ -24,7 +24,14 @@ def places(shape: Shape) -> Array:
 
 
 def separations(shape: Shape) -> Array:
-    return np.hypot(*offsets(shape))
+    return _separations(*shape[-2:])
+
+
+@lru_cache(maxsize=4)
+def _separations(ny: int, nx: int) -> Array:
+    radius = np.hypot(*offsets((ny, nx)))
+    radius.flags.writeable = False
+    return radius
 
 
 def distances(shape: Shape, x: float, y: float) -> Array:

@@ -58,7 +58,8 @@ class Algorithm:
     @property
     def is_plain_pca(self) -> bool:
         """Whether the whitened map's model can do all that it does."""
-        return self.has_shortcut(1) and "mask_center_px" not in self.options
+        is_mean = self.options.get("collapse", "mean") == "mean"
+        return self.has_shortcut(1) and is_mean and "mask_center_px" not in self.options
 
     def has_shortcut(self, ncomp: Any) -> bool:
         plain = self.function is None and self.options.keys() <= vip_options.SHORTCUT

@@ -17,7 +17,7 @@ from .._inputs import values
 from .._inputs.cubes import as_cube
 from .._inputs.places import as_places
 from .._maps.methods import method_named
-from .._maps.stacking import processed_frame, stack_of_cube
+from .._maps.stacking import stack_of_cube
 from .._pipeline.detection import warn_of_strangers
 from .._pipeline.options import Options
 from .._pipeline.pipeline import Pipeline
@@ -220,8 +220,7 @@ def _images(found: Measurement, pipeline: Pipeline) -> tuple[Array, Array]:
         state.heights,
     )
     maps = [after.direct, after.restored(after.residual, others)]
-    cubes = state.stack.frames, state.stack.without(state.sources[:count])
-    frames = [processed_frame(state.stack, cube, pipeline.setting) for cube in cubes]
+    frames = [after.frame(n) for n in (0, count)]
     return np.nan_to_num(frames) * pipeline.observation.scale, np.nan_to_num(maps)
 
 

@@ -9,15 +9,18 @@ def add_stamps(frames: np.ndarray, psf: np.ndarray, flux: np.ndarray, places: np
 
     `places` are x + iy, from the pixel (ny // 2, nx // 2).
     """
-    side, (ny, nx) = len(psf), frames.shape[1:]
+    side, (ny, nx), psf = len(psf), frames.shape[1:], psf.astype(frames.dtype)
     period = side + 3  # VIP's padding of an odd template
-    spectrum = fft.fft2(psf.astype(frames.dtype), (period, period))
     fractions, wholes = np.modf([places.imag, places.real])
     corners = wholes.astype(int).T + np.array([ny // 2, nx // 2]) - side // 2
-    ramps = np.exp(-2j * np.pi * fft.fftfreq(period) * fractions[..., None]).astype(spectrum.dtype)
-    step = max(2**16 // period**2, 1)
+    # Along each axis the shift is a circulant matrix, which for a small stamp beats an FFT.
+    ramps = np.exp(-2j * np.pi * fft.rfftfreq(period) * fractions[..., None])
+    kernels = fft.irfft(ramps, period).astype(frames.dtype)
+    lags = np.arange(side)[:, None] - np.arange(side)
+    step = max(2**17 // side**2, 1)
     for part in (slice(start, start + step) for start in range(0, len(frames), step)):
-        shifted = fft.ifft2(spectrum * ramps[0, part, :, None] * ramps[1, part, None]).real
+        rows, columns = kernels[0, part].take(lags, axis=1), kernels[1, part].take(lags.T, axis=1)
+        shifted = (rows.reshape(-1, side) @ psf).reshape(rows.shape) @ columns
         shifted *= flux[part, None, None]
         for frame, stamp, (y0, x0) in zip(
             frames[part], shifted, corners[part].tolist(), strict=True

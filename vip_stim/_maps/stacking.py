@@ -5,33 +5,34 @@ from typing import Any
 
 import numpy as np
 
-from .._base.geometry import field, field_radius
+from .._base.geometry import field_radius
 from .._base.progress import advancing
 from .._base.types import Array
-from .._inputs.angles import count_distinct
 from .._inputs.cubes import Cube
-from .._kernels import pca
+from .._model.outliers import FrameNoise, lone_gaps
 from .._model.stack import Stack, centred
-from .outliers import FrameNoise, SpikeFinder, bridge_lone_gaps
 from .reduction import Reduction
 from .references import library
 from .setting import Setting
-from .trajectories import LEAST_COVERAGE
 
 _ENOUGH_FRAMES = 64  # a ring has too few independent pixels for a covariance of many more
 _MOST_SMEAR = 0.5  # FWHM, at the rim
 _NOISY = 4.0  # times the usual variance, above which a frame counts for less in its bin
 _SAMPLE = 15  # frames
-_FRAME_COMPONENTS = 4
+
+
+def is_subtracted(reduction: Reduction, ncomps: Sequence[Any]) -> bool:
+    """Whether the user asked for a subtraction before the model."""
+    observation = reduction.observation
+    has_ncomp = ncomps[-1] is not None and observation.references is None
+    return has_ncomp or not observation.algorithm.is_plain_pca
 
 
 def stack_of(reduction: Reduction, ncomps: Sequence[Any], sign: int = 1) -> Stack:
-    """The cube itself, or if a subtraction was asked for, its mean residuals over `ncomps`."""
+    """The cube itself, or the mean of its residuals for each of `ncomps`."""
     observation, setting = reduction.observation, reduction.setting.turned(sign)
-    if observation.algorithm.is_plain_pca and observation.references is not None:
+    if not is_subtracted(reduction, ncomps):
         return stack_of_cube(observation.cube, setting, observation.references, ncomps[-1])
-    if observation.algorithm.is_plain_pca and ncomps[-1] is None:
-        return stack_of_cube(observation.cube, setting)
     residuals = (reduction.residuals(ncomp, sign) for ncomp in ncomps)
     return stack_of_residuals(residuals, setting, is_whole=observation.references is not None)
 
@@ -85,71 +86,27 @@ def bins_of(setting: Setting) -> Array:
     return bins
 
 
-def processed_frame(stack: Stack, frames: Array, setting: Setting) -> Array:
-    """A picture of `frames`, the stack's own or like them, after a light PCA and derotation.
-
-    The components are those of the references, if there are any. The model does not use it.
-    """
-    count, (ny, nx) = len(stack.angles), frames.shape[2:]
-    total, weights = np.zeros((2, count, ny, nx), np.float32)
-    for channel, images in enumerate(frames):
-        rows, own = images.reshape(len(images), -1), stack.frames[channel].reshape(len(images), -1)
-        basis = own[count:] - own[count:].mean(axis=0) if stack.n_references else own
-        left = rows[:count] - (rows[count:].mean(axis=0) if stack.n_references else 0)
-        most = (
-            stack.n_references - 1 if stack.n_references else count_distinct(stack.angles) // 2 - 1
-        )
-        if stack.subtraction is None and most > 0 and basis.any():
-            matrix = pca.Matrix(basis.__getitem__, *basis.shape)
-            pca.project_out(left, pca.components(matrix, min(most, _FRAME_COMPONENTS)))
-        sizes = np.abs(left.ravel()[:: max(left.size // 20_000, 1) | 1])
-        if sizes.any():  # channels weigh as the inverse of their noise
-            known = np.float32(1) if stack.missing is None else ~stack.missing[channel, :count]
-            weight = known / np.median(sizes[sizes > 0])
-            total += left.reshape(total.shape) * weight
-            weights += weight
-    total /= np.where(weights > 0, weights, np.nan)
-    for part, (turned,) in setting.rotation.stream(Cube(total[None]), stack.angles, (1,)):
-        weights[part] = turned
-    seen = (np.isfinite(weights).mean(axis=0) >= LEAST_COVERAGE) & field((ny, nx))
-    frame = np.full((ny, nx), np.nan)
-    frame[seen] = (np.nanmedian if setting.collapse == "median" else np.nanmean)(
-        weights[:, seen], 0
-    )
-    return frame
-
-
 def _stack(frames: Array, bins: Array, setting: Setting, subtraction: Array | None = None) -> Stack:
     missing = np.isnan(frames)
-    for images, gaps, psf in zip(frames, missing, setting.psf, strict=True):
+    for images, gaps in zip(frames, missing, strict=True):
         gaps |= np.fmin.reduce(images) == np.fmax.reduce(images)  # such as a saturated core
         centred(images, ~gaps if gaps.any() else None)
-        if gaps.any():
-            bridge_lone_gaps(images, gaps)
-        _replace_spikes(images, ~gaps.all(axis=0), psf, setting.fwhm)
-        centred(images, ~gaps if gaps.any() else None)
-    known: Any = {name: getattr(setting, name) for name in ("scales", "spectrum", "is_gaussian")}
-    # Starlight may need double precision, but what is left of it does not.
-    single, gaps = frames.astype(np.float32, copy=False), missing if missing.any() else None
+    lone = lone_gaps(missing) if missing.any() else missing
+    wide = missing & ~lone
     return Stack(
-        single,
-        gaps,
+        # Starlight may need double precision, but what is left of it does not.
+        frames.astype(np.float32, copy=False),
+        wide if wide.any() else None,
+        lone if lone.any() else None,
         setting.angles,
         bins,
         setting.psf,
         setting.widths,
-        **known,
-        subtraction=subtraction,
+        setting.scales,
+        setting.spectrum,
+        subtraction,
+        is_gaussian=setting.is_gaussian,
     )
-
-
-def _replace_spikes(frames: Array, known: Array, psf: Array, fwhm: float) -> None:
-    picks = slice(None, None, -(-len(frames) // 8))
-    noise = np.sqrt(np.maximum(FrameNoise(frames[picks], fwhm).variances(frames), 1))
-    finder = SpikeFinder(frames[picks] / noise[picks, None, None], known, psf)
-    for frame, scale in zip(frames, noise, strict=True):
-        spikes, values = finder.find(frame[None] / frame.dtype.type(scale))
-        frame.ravel()[spikes] = values * scale
 
 
 def _binned(cube: Cube, bins: Array, fwhm: float) -> Array:

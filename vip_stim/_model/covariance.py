@@ -27,7 +27,7 @@ _BAND = 1.25  # cycles a FWHM; a telescope passes no more than 1.03
 _PRIOR_FRAMES = 60  # what a ring's median variance is worth beside a pixel's own
 _SPECTRUM_FLOOR = 0.01  # of the power at half a cycle a FWHM
 _PATCH, _PATCH_SAMPLES = 0.4, 300  # V's Gaussian has at least this σ in FWHM, and so many samples
-_RING = 0.4  # FWHM
+_RING, _RING_GROWTH = 0.4, 0.06  # a ring's width: in FWHM near the star, and far out as a share
 _NARROW, _WIDE, _WIDE_SHARE = 0.5, 1.5, 0.15  # two Gaussians pool the rings; their σ are in FWHM
 
 
@@ -138,7 +138,8 @@ class Covariance:
         radius = np.hypot(self._axes[0][:, None], self._axes[1]).ravel()
         self._order = np.argsort(radius, kind="stable")
         radius = radius[self._order]
-        starts = np.unique(radius // (_RING * self.fwhm), return_index=True)[1]
+        steps = np.arcsinh(radius / self.fwhm * _RING_GROWTH / _RING) // _RING_GROWTH
+        starts = np.unique(steps, return_index=True)[1]
         self.rings = [slice(*ends) for ends in pairwise([*starts.tolist(), len(radius)])]
         self.radii = np.array([radius[ring].mean() for ring in self.rings])
         self._covered = np.ones((len(self.scales), len(radius)), bool)
@@ -146,8 +147,8 @@ class Covariance:
             self._covered = radius * self.scales[:, None] < field_radius(shape)
 
     def _pixel_weights(self, residuals: Array) -> Array:
-        """W: one over each pixel's standard deviation. Channels share it, to keep speckles alike."""
-        channels, count, ny, nx = residuals.shape
+        """W: one over each pixel's standard deviation. Channels share it, so speckles stay alike."""
+        count, ny, nx = residuals.shape[1:]
         missing, grid = self.stack.missing, places((ny, nx))
         squares, seen = np.zeros((2, ny, nx))
         for channel, scale in enumerate(self.scales):
@@ -291,4 +292,4 @@ def _mixed(matrix: Array, z: Array) -> Array:
 
 
 def _reciprocal(values: Array) -> Array:
-    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
+    return np.divide(1, values, out=np.zeros_like(values), where=values > 1e-30)

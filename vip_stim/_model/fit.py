@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from .._base.geometry import places, value_at
 from .._base.types import Array
 from .covariance import Covariance
-from .shapes import CORE, RINGS, terms
+from .shapes import extent, terms
 from .stack import Source
 
 LOCATABLE = 2.5  # σ; below this a free position would only climb the noise
@@ -27,6 +28,7 @@ class Fit(NamedTuple):
     source: Source
     b: float  # what the source alone adds to b, and
     a: float  # a at its place, both for the assumed spectrum
+    distinct: float  # its flux's error if it were alone, over that among its neighbours
     step: float  # how far it moved, in standard errors
     scatter: Array  # its parameters' covariance from noise alone
     posterior: Array  # the same, with what the data cannot tell of its shape
@@ -90,10 +92,22 @@ def refined(
         flux = flux + share * (source.flux + step[:channels] - flux)
         shape = source.shape + share * step[channels + 2 :]
         psf = basis[0] + np.tensordot(shape, basis[1:], 1) if len(shape) else None
-        after = Source(source.place + share * move, flux, psf, shape, source.flicker)
+        psf = psf if source.free is None else psf + source.free
+        after = source._replace(place=source.place + share * move, flux=flux, psf=psf, shape=shape)
+        by_itself = _inverse((curvature + np.diag(priors))[own, own])
+        errors = (row @ one[:channels, :channels] @ row for one in (by_itself, posterior[own, own]))
+        distinct = np.sqrt(next(errors) / (next(errors) or 1))
         size = np.sqrt(max(step @ curvature[own, own] @ step, 0))
         fits.append(
-            Fit(after, row @ flux, row @ spectrum, size, scatter[own, own], posterior[own, own])
+            Fit(
+                after,
+                row @ flux,
+                row @ spectrum,
+                distinct,
+                size,
+                scatter[own, own],
+                posterior[own, own],
+            )
         )
     return fits
 
@@ -118,12 +132,36 @@ def flickering(covariance: Covariance, source: Source) -> Source:
     return source._replace(flicker=source.flicker + change)
 
 
+def free_image(covariance: Covariance, residuals: Array, source: Source) -> tuple[Array, float]:
+    """What to add to a source's template, and the size of that step in standard errors.
+
+    The direction is the mean of the residuals about the source, in which a neighbour is smeared.
+    """
+    assert source.psf is not None
+    stack, grid = covariance.stack, places(source.psf.shape)
+    taper = np.clip(len(grid) // 2 - np.abs(grid), 0, stack.fwhm) / stack.fwhm
+    image = np.zeros(source.psf.shape)
+    for out, frames, weights, flux in zip(image, residuals, covariance.W, source.flux, strict=True):
+        total = np.zeros(grid.shape)
+        for frame, at in zip(frames, stack.path(source.place), strict=False):
+            weight = value_at(weights, at + grid) ** 2
+            out += weight * value_at(frame, at + grid)
+            total += weight
+        out *= taper * (flux > 0) / (total * abs(flux) + 1e-30)
+    normal, score = _normal_equations(
+        covariance, [_columns(covariance, [source._replace(psf=image)])]
+    )
+    b, a = source.flux @ score, source.flux @ normal @ source.flux or np.inf
+    return image * b / a, abs(b) / np.sqrt(a)
+
+
 def _columns(covariance: Covariance, images: Sequence[Source], subtracted: bool = True) -> _Columns:
     """L M h for some unit sources at about one place."""
     stack, first = covariance.stack, images[0]
-    reach = RINGS[-1] + 1 if len(first.shape) > CORE else _REACH
+    reach = max(extent(len(first.shape)), _REACH)
     rings = covariance.rings_near(abs(first.place), reach)
-    box = stack.box(first.place, (stack.psf if first.psf is None else first.psf).shape[-1] // 2 + 2)
+    side = max((stack.psf if one.psf is None else one.psf).shape[-1] for one in images)
+    box = stack.box(first.place, side // 2 + 2)
     size = covariance.rings[rings[-1]].stop - covariance.rings[rings[0]].start
     values = np.empty((len(images), *stack.frames.shape[:2], size), np.float32)
     for image, column in zip(images, values, strict=True):

@@ -38,7 +38,7 @@ class Maps:
         self.turns = (
             not stack.n_references or np.deg2rad(np.ptp(stack.angles)) * half_field > stack.fwhm
         )
-        phases = np.exp(-1j * grid.orders[:, None] * np.deg2rad(stack.angles)).astype(np.complex64)
+        phases = grid.phases(stack.angles)
         rings = grid.harmonics(self._correlated(np.arange(count + (not self.turns))))
 
         science = [ring[:, :count] for ring in rings]
@@ -127,7 +127,7 @@ class Maps:
         for c in channels:
             known = 1 if stack.missing is None else ~stack.missing[c, :count]
             weights = self.covariance.weights(c)
-            held[0] += known * np.float32(1 / len(channels))
+            held[0] += known * (weights > 0) / np.float32(len(channels))
             held[1] += known * (weights / (weights.mean() or 1))
         held[1] /= radial_mean(held[1].mean(axis=0), held[0, 0] >= 0, grid.step) + 1e-30
         # A source is not a point: it feels the weights over about the square of the PSF.

@@ -27,8 +27,12 @@ class PolarGrid:
         rings = np.split(samples, self.counts.cumsum()[:-1])
         return [fft.rfft(ring, axis=0, norm="forward")[:-1] for ring in rings]
 
+    def phases(self, angles: Array) -> Array:
+        """exp(−imθ), as (harmonic, frame): what derotates frames with these angles in degrees."""
+        return np.exp(-1j * self.orders[:, None] * np.deg2rad(angles)).astype(np.complex64)
+
     def added(self, harmonics: list[Array], phases: Array) -> Array:
-        """The frames' sum on the sky, each turned by its (harmonic, frame) phases exp(−imθ)."""
+        """The frames' sum on the sky, each turned by its `phases`."""
         series = np.zeros((len(self.radii), len(self.orders)), np.complex64)
         for row, ring in zip(series, harmonics, strict=True):
             row[: len(ring)] = np.sum(ring * phases[: len(ring)], axis=1)

@@ -21,6 +21,7 @@ class Source(NamedTuple):
     psf: Array | None = None  # its own templates, if they differ from the stack's
     shape: Array = np.zeros(0)  # the coefficients of the terms that make them differ
     flicker: Any = 1.0  # its relative brightness in each science frame
+    free: Array | None = None  # the part of `psf` that is a free image
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Stack:
 
     frames: Array  # (channel, frame, y, x); 0 in the gaps
     missing: Array | None  # like `frames`: true in the gaps
+    lone: Array | None  # true in gaps so small that they count as data once they are filled
     exposure_angles: Array  # degrees
     bins: Array
     psf: Array  # (channel, y, x), with unit flux in a one-FWHM aperture
@@ -111,7 +113,7 @@ class Stack:
 
     def without(self, sources: Sequence[Source]) -> Array:
         """The frames less some sources: d − Σ f·h."""
-        frames = self.frames.copy() if sources else self.frames
+        frames = self.frames.copy()
         for source in sources:
             side = (self.psf if source.psf is None else source.psf).shape[-1]
             box = self.box(source.place, side // 2 + 2)

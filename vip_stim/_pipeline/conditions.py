@@ -45,6 +45,8 @@ def warn_of_cloud(pipeline: Pipeline) -> None:
     cube = pipeline.observation.cube
     halo, speckles = _starlight(cube, pipeline.setting.fwhm)
     # Cloud dims the halo and the speckles alike. Poor seeing brightens the halo and not them.
+    lit = halo > 0.3  # blank frames have a warning of their own
+    halo, speckles = halo[lit], speckles[lit]
     shared = np.sqrt(max(np.cov(halo, speckles)[0, 1], 0)) if len(halo) > 4 else 0
     if shared > _CLOUDY and np.corrcoef(halo, speckles)[0, 1] > 0.9:
         warn(

@@ -13,7 +13,7 @@ from .._base.types import Array
 from .._base.warnings import CalibrationWarning, warn
 from .._maps.methods import Choice
 from .._maps.reduction import Reduction
-from .._maps.stacking import processed_frame, stack_of, stack_of_cube
+from .._maps.stacking import is_subtracted, stack_of, stack_of_cube
 from .._significance.calibration import Calibration, MapPair, calibrate, warn_of_doubts
 from .._sources.candidates import table
 from .._sources.hazards import warn_of_hazards
@@ -56,9 +56,9 @@ def look(reduction: Reduction, choice: Choice) -> Look:
             # Such residuals are not Gaussian along the sky, so only their twin shows their tail.
             twin = search(stack_of(reduction, choice.ncomps, -1))
             pair = MapPair.of_unit_maps(found.direct, twin.direct, len(setting.angles))
-    return Look(
-        pair, lambda: processed_frame(found.stack, found.stack.frames, setting) * scale, found
-    )
+    if is_subtracted(reduction, choice.ncomps):
+        return Look(pair, lambda: reduction.frame(choice.ncomps), found)
+    return Look(pair, lambda: found.frame() * scale, found)
 
 
 def detect(pipeline: Pipeline, method: str, fap: float | None, plsc: float | None) -> Detection:

@@ -166,7 +166,7 @@ def _twin_region(region: Array, angles: Array) -> Array:
 
 def _tail(pair: MapPair, region: Array, fwhm: float, angles: Array) -> Tail | None:
     if pair.tail_shape is None:
-        return GaussianTail.of(pair.opposite, region & np.isfinite(pair.direct), fwhm)
+        return GaussianTail.of(pair.opposite, region & np.isfinite(pair.direct))
     return _fit_without_trails(pair, pair.tail_shape, region, fwhm, angles)
 
 

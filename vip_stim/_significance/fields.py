@@ -56,7 +56,7 @@ class GaussianTail(Tail):
     lattice: _Lattice
 
     @classmethod
-    def of(cls, noise: Array, region: Array, fwhm: float) -> "GaussianTail":
+    def of(cls, noise: Array, region: Array) -> "GaussianTail":
         return cls(_Lattice.of(noise, region))
 
     def fap(self, height: float) -> float:

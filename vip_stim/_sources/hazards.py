@@ -8,10 +8,10 @@ from .._base.types import Array
 from .._base.warnings import CalibrationWarning, warn
 from .._inputs.cubes import Cube
 from .._inputs.values import listing
-from .._maps.outliers import FrameNoise, SpikeFinder
 from .._maps.reduction import Reduction
 from .._maps.setting import Setting
 from .._maps.trajectories import DIRECT, along_sky
+from .._model.outliers import FrameNoise, SpikeFinder
 
 _SAMPLE = 24  # frames
 # Shares of the variance that draw a warning

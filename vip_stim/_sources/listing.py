@@ -84,12 +84,12 @@ def _is_extended(found: Search, row: Candidate, flux: float) -> bool:
     place, fwhm = complex(row.x, row.y) - _star(found), found.stack.fwhm
     if is_on_a_ridge(found.direct, place, fwhm):
         return True
-    if not found.sees_smooth_emission:
-        return False
-    if abs(place) > field_radius(found.direct.shape) - fwhm:
-        return True  # where the frame's edge cuts a halo, it looks sharp
-    expected = flux / (value_at(found.error, place) or np.inf) if flux > 0 else 0
-    return bool(flux > 0 and value_at(found.residual, place) < min(_SEEN, expected / 2 - _SEEN))
+    # Where the frame's edge cuts a halo, it looks sharp.
+    is_doubtful = abs(place) > field_radius(found.direct.shape) - fwhm
+    if flux > 0 and not is_doubtful and value_at(found.residual, place) < _SEEN:
+        expected = flux / (value_at(found.error, place) or np.inf)
+        is_doubtful = value_at(found.residual, place) < expected / 2 - _SEEN
+    return bool(is_doubtful and found.sees_smooth_emission)
 
 
 def _star(found: Search) -> complex:

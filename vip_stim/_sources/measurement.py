@@ -9,9 +9,9 @@ import numpy as np
 from .._base.geometry import centred, field_radius, value_at
 from .._base.types import Array
 from .._model.fit import LOCATABLE
-from .._model.shapes import CORE
+from .._model.shapes import CORE, with_terms
 from .._model.stack import Source, Stack
-from .removal import ALL_TERMS, Removal
+from .removal import Removal
 from .search import RESOLVED, Search, search
 
 MEASURED, FAINT = "measured", "not detected"
@@ -94,10 +94,8 @@ def _fitted(stack: Stack, starts: list[Source], count: int) -> tuple[Removal, Ar
     state = Removal(stack, starts)
     for _ in range(2):
         for index, source in enumerate(starts[:count]):
-            terms = max(ALL_TERMS if is_loose[index] else CORE, len(source.shape))
-            starts[index] = source._replace(
-                shape=np.pad(source.shape, (0, terms - len(source.shape)))
-            )
+            more = is_loose[index] and source.free is None  # it gets more as it shows them
+            starts[index] = with_terms(source, CORE + 4 * more)
         state = state.settled(starts, _TOLERANCE, np.where(is_loose, _LOOSE, 1).tolist())
         is_unlike = [i < count and _is_unlike(state, i) for i in range(len(starts))]
         if not (is_unlike & ~is_loose).any():

@@ -9,16 +9,17 @@ from scipy import ndimage
 from .._base.geometry import places, value_at
 from .._base.types import Array
 from .._model.covariance import Covariance
-from .._model.fit import Fit, flickering, refined
+from .._model.fit import Fit, flickering, free_image, refined
 from .._model.maps import Maps
-from .._model.shapes import CORE, RINGS
+from .._model.outliers import without_outliers
+from .._model.shapes import CORE, terms_for, with_terms
 from .._model.stack import Source, Stack
 
-ALL_TERMS = CORE + len(RINGS)
 _MOST_STEPS = 20
 _FLICKERING = 5.0  # σ in one frame: a source whose changes of brightness would show
 _MISMATCH = 0.1  # the most that a wrong template leaves, as a share of the source's S/N
-_PRECISION = 1e-3  # of a source's S/N: single precision lets a fit settle no further
+_WORTH_A_STEP = 12.0  # σ of a free image; it finds up to about this much in noise alone
+_PRECISION = 3e-4  # of a source's S/N: single precision lets a fit settle no further
 
 
 class Removal:
@@ -27,7 +28,11 @@ class Removal:
     def __init__(self, stack: Stack, sources: Sequence[Source] = ()) -> None:
         self.stack, self.sources = stack, list(sources)
         self.fits: list[Fit] = []
-        self.covariance = Covariance(stack, stack.without(self.sources))
+        self.covariance = Covariance(stack, without_outliers(stack, sources))
+
+    @property
+    def residuals(self) -> Array:
+        return without_outliers(self.stack, self.sources)
 
     @cached_property
     def maps(self) -> Maps:
@@ -37,7 +42,8 @@ class Removal:
     def heights(self) -> Array:
         """Each source's flux over its error."""
         where = np.array([source.place for source in self.sources], complex)
-        signal = np.array([fit.b for fit in self.fits]) * self.covariance.throughput(np.abs(where))
+        signal = np.array([fit.b * fit.distinct for fit in self.fits])
+        signal *= self.covariance.throughput(np.abs(where))
         sigma = self.sigma_at(where)
         return np.divide(signal, sigma, out=np.zeros(len(where)), where=sigma > 0)
 
@@ -79,25 +85,37 @@ class Removal:
 
         `starts` are this removal's own sources, in any order, and new ones with a flux of 0.
         """
-        state, spectrum, before = self, self.covariance.spectrum, np.inf
+        state, spectrum, before = self, self.covariance.spectrum, 0.0
         for _ in range(_MOST_STEPS):
             fits = refined(state.covariance, starts, spectrum, freedom or [1] * len(starts))
-            for index, (start, fit) in enumerate(zip(starts, fits, strict=True)):
-                height = fit.b / np.sqrt(fit.a or np.inf)
-                if height > max(_FLICKERING * np.sqrt(len(self.stack.angles)), 10 * fit.step):
-                    flicker = flickering(state.covariance, start).flicker
-                    moved = height * np.std(flicker - start.flicker)
-                    source = fit.source._replace(flicker=flicker)
-                    fits[index] = fit = fit._replace(source=source, step=np.hypot(fit.step, moved))
-                fits[index] = fit._replace(step=max(fit.step - _PRECISION * height, 0))
+            fits = [state._extended(*pair) for pair in zip(starts, fits, strict=True)]
             worst = max(fit.step for fit in fits)
             if worst < tolerance and state is not self:
                 break
             starts = [fit.source for fit in fits]
             state = Removal(self.stack, starts)
-            if worst < tolerance or (worst < 10 * tolerance and worst > 0.9 * before):
+            # The steps shrink about geometrically, so the next one is known without being taken.
+            shrinkage, before = worst / before if before else 1, worst
+            if worst * shrinkage < tolerance or (worst < 10 * tolerance and 0.9 < shrinkage < 1):
+                fits = [fit._replace(step=fit.step * min(shrinkage, 1)) for fit in fits]
                 break
-            before = worst
         # The sources stay as they were subtracted; the last step says how well they are known.
         state.fits = [fit._replace(source=s) for fit, s in zip(fits, state.sources, strict=True)]
         return state
+
+    def _extended(self, start: Source, fit: Fit) -> Fit:
+        """Add to a bright source's step what only a bright source shows: its flicker and wings."""
+        source, step, height = fit.source, fit.step, fit.b / np.sqrt(fit.a or np.inf)
+        # No PSF is Gaussian. And a source shows more rings as the noise is learnt without it.
+        is_free = len(start.shape) > CORE or (self.stack.is_gaussian and _MISMATCH * height > 1.5)
+        if is_free and source.free is None and terms_for(height) > 1.25 * len(start.shape):
+            return fit._replace(source=with_terms(source, terms_for(2 * height)), step=step + 10)
+        if height > max(_FLICKERING * np.sqrt(len(self.stack.angles)), 10 * step):
+            source = source._replace(flicker=flickering(self.covariance, start).flicker)
+            step = np.hypot(step, height * np.std(source.flicker - start.flicker))
+        if source.free is not None:
+            image, size = free_image(self.covariance, self.residuals, start)
+            if size > _WORTH_A_STEP:
+                source = source._replace(psf=source.psf + image, free=source.free + image)
+                step = np.hypot(step, size)
+        return fit._replace(source=source, step=max(step - _PRECISION * height, 0))

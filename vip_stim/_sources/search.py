@@ -1,24 +1,29 @@
-"""The whitened search: fit the highest peaks, learn the noise again without them, and look again."""
+"""The whitened search: fit the highest peaks, learn the noise without them, and look again."""
 
+import operator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
 
 import numpy as np
 
-from .._base.geometry import SIGMA_PER_FWHM, centred, field, field_radius, places, value_at
+from .._base.geometry import centred, field, field_radius, places, value_at
 from .._base.types import Array
 from .._maps.trajectories import LEAST_COVERAGE
+from .._model.picture import processed_frame
+from .._model.shapes import terms_for, with_terms
 from .._model.stack import Source, Stack
 from .._significance.fields import GaussianTail
 from .._significance.peaks import local_peaks, looks_reversed
-from .removal import ALL_TERMS, Removal
+from .removal import Removal
 from .shape import is_on_a_ridge, smooth_emission
 
 RESOLVED = 0.7  # FWHM: two peaks or fits that are closer are one source
 SURE = 6.0, 8.0  # σ: between these a source passes from its first value to its fitted one
 _TRIED = 0.03  # the false-alarm probability of the lowest peak that is fitted
+_TOLERANCE = 1.5  # σ that a fit may leave of a source
 _MOST_SOURCES, _MOST_ROUNDS = 60, 16
+_DOMINANT = 5.0  # times the next peak: a source whose template is refitted before that is
 _SPOILED = 1.5  # times the noise: a leftover that shows the template to be wrong
 
 
@@ -86,7 +91,12 @@ class Search:
 
     @cached_property
     def sees_smooth_emission(self) -> bool:
-        return smooth_emission(self.stack, self.stack.without(self.removal.sources))
+        return smooth_emission(self.stack, self.removal.residuals)
+
+    def frame(self, count: int = 0) -> Array:
+        """The processed frame in the stack's units, without the first `count` sources."""
+        coverage = self.cropped(self.removal.maps.coverage)
+        return processed_frame(self.stack, self.removal.sources[:count]) / coverage
 
     def cropped(self, sky: Array, coverage: Array | None = None) -> Array:
         shape = self.stack.frames.shape[2:]
@@ -97,45 +107,66 @@ class Search:
         return np.where(field(shape) & (coverage[part] >= LEAST_COVERAGE - 0.01), sky[part], np.nan)
 
     def restored(self, image: Array, values: Array) -> Array:
-        """Put each source back as a Gaussian, so that its nearest pixel has this value."""
-        grid, sigma, result = places(image.shape), SIGMA_PER_FWHM * self.stack.fwhm, image.copy()
-        for source, value in zip(self.removal.sources, values, strict=True):
-            away = np.abs(grid - source.place)
-            if away.min() < 1:
-                beam = np.exp((away.min() ** 2 - away**2) / (2 * sigma**2)) * (away < 4 * sigma)
-                result += beam * (value - np.nan_to_num(image.flat[away.argmin()]))
-        return result
+        return restored(image, self.removal, values)
+
+
+def restored(image: Array, state: Removal, values: Array) -> Array:
+    """Put each source back as a bump one FWHM wide, so that its nearest pixel has this value."""
+    grid, fwhm, result = places(image.shape), state.stack.fwhm, image.copy()
+    nearest = np.full(image.shape, fwhm)
+    for source, value in zip(state.sources, values, strict=True):
+        away = np.abs(grid - source.place)
+        if away.min() < 1:
+            own, top = away < nearest, away.argmin()
+            bump = np.cos(np.pi / 2 * away[own] / fwhm) / np.cos(np.pi / 2 * away.flat[top] / fwhm)
+            result[own] = image[own] + bump**2 * (value - np.nan_to_num(image.flat[top]))
+            nearest[own] = away[own]
+    return result
 
 
 def search(stack: Stack) -> Search:
     state, fwhm, first = Removal(stack), stack.fwhm, np.zeros(0)
     grid, maps = places(state.residual.shape), state.maps
     inside = (np.abs(grid) < field_radius(stack.frames.shape)) & (maps.coverage >= LEAST_COVERAGE)
-    allowed = np.isfinite(state.residual) & (np.abs(grid) >= fwhm)
-    least = GaussianTail.of(maps.second, inside & allowed, fwhm).threshold(_TRIED)
-    tops = [np.nanmax(image[inside & allowed], initial=0) for image in (maps.direct, maps.second)]
-    is_reversed = maps.turns and looks_reversed(*tops, SURE[0])
+    untried = np.isfinite(state.residual) & (np.abs(grid) >= fwhm)
+    least = GaussianTail.of(maps.second, inside & untried).threshold(_TRIED)
+    tops = [np.nanmax(image[inside & untried], initial=0) for image in (maps.direct, maps.second)]
     # With the angles reversed, the direct map holds only trails, which no point source fits.
+    is_reversed, has_disk = maps.turns and looks_reversed(tops[0], tops[1], SURE[0]), False
     for _ in range(0 if is_reversed else _MOST_ROUNDS):
         image = np.where(state.residual > np.where(inside, least, SURE[1]), state.residual, 0)
-        x, y, values = local_peaks(image, allowed | (image > 0), RESOLVED * fwhm)
-        new = []
-        for place, value in zip(grid[y, x][allowed[y, x]], values[allowed[y, x]], strict=True):
+        x, y, values = local_peaks(image, image > 0, RESOLVED * fwhm)
+        peaks = list(zip(grid[y, x][untried[y, x]], values[untried[y, x]], strict=True))
+        new: list[tuple[complex, float]] = []
+        starts = _with_free_shapes(state, _DOMINANT * max([0, *(value for _, value in peaks)]))
+        for place, value in [] if starts else peaks:
             if len(state.sources) + len(new) == _MOST_SOURCES or (new and value < new[0][1] / 2):
                 break  # a lower peak may be a side lobe of the highest
-            allowed &= np.abs(grid - place) > RESOLVED * fwhm  # so that none is tried twice
-            if not is_on_a_ridge(state.residual, place, fwhm):  # a disk is left where it is
+            untried &= np.abs(grid - place) > RESOLVED * fwhm
+            # A disk is left where it is. But a very bright source looks like one until it is fitted.
+            if not is_on_a_ridge(state.residual, place, fwhm):
                 new.append((_summit(state.residual, place), value))
-        starts = state.sources + [Source(place, np.zeros(len(stack.frames))) for place, _ in new]
-        if not new:
-            starts = [_with_free_shape(state, index) for index in range(len(starts))]
-            if all(one is other for one, other in zip(starts, state.sources, strict=True)):
+            elif not (new or has_disk):
+                new.append((place, value))
                 break
-        first = np.append(first, [value for _, value in new])
-        state = state.settled(starts, 1)
-        while not (kept := _are_sources(state, least)).all():
+        if new:
+            starts = state.sources + [
+                Source(place, np.zeros(len(stack.frames))) for place, _ in new
+            ]
+        elif not (starts := starts or _with_free_shapes(state, 0)):
+            break
+        first, state = (
+            np.append(first, [value for _, value in new]),
+            state.settled(starts, _TOLERANCE),
+        )
+        while state.sources:
+            image = restored(state.residual, state, state.heights)
+            on_disk = np.array([is_on_a_ridge(image, s.place, fwhm) for s in state.sources])
+            kept, has_disk = _are_sources(state, least) & ~on_disk, has_disk or on_disk.any()
+            if kept.all():
+                break
             state, first = Removal(stack, list(compress(state.sources, kept))), first[kept]
-            state = state.settled(state.sources, 1) if kept.any() else state
+            state = state.settled(state.sources, _TOLERANCE) if kept.any() else state
     return Search(state, first, bool(is_reversed))
 
 
@@ -147,16 +178,16 @@ def _summit(image: Array, place: complex) -> complex:
     return place
 
 
-def _with_free_shape(state: Removal, index: int) -> Source:
-    """A source whose template leaves rings gets a profile of its own."""
-    source = state.sources[index]
-    is_wrong = state.leftovers[index].max() > _SPOILED
-    is_wrong |= (
-        state.stack.is_gaussian and state.heights[index] > 2 * SURE[1]
-    )  # no telescope's PSF is
-    return (
-        source._replace(shape=np.zeros(ALL_TERMS)) if is_wrong and not len(source.shape) else source
-    )
+def _with_free_shapes(state: Removal, least: float) -> list[Source]:
+    """The sources again, if any above `least` leaves rings: it gets a profile, or then an image."""
+    is_due = (state.leftovers.max(axis=(1, 2), initial=1) > _SPOILED) & (state.heights > least)
+    freed = list(state.sources)
+    for index in np.flatnonzero(is_due):
+        if (source := freed[index]).psf is None:
+            freed[index] = with_terms(source, terms_for(max(state.heights[index], 50)))
+        elif source.free is None:
+            freed[index] = source._replace(free=0 * source.psf)
+    return [] if all(map(operator.is_, freed, state.sources)) else freed
 
 
 def _are_sources(state: Removal, least: float) -> Array:

@@ -1,11 +1,15 @@
 """What is not speckle noise: cosmic rays, hot pixels, lone gaps and noisy frames."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._base.geometry import field, ring_medians
 from .._base.types import Array
+from .stack import Source, Stack, centred
 
 _SIGNIFICANT = 4.5  # deviations of the sharpness
+_CHUNK_PIXELS = 100_000  # what stays in the processor's cache
 _MEAN_ABSOLUTE = np.sqrt(2 / np.pi)  # of a unit Gaussian
 
 
@@ -76,16 +80,43 @@ class SpikeFinder:
         return suspects[is_spike], usual[is_spike]
 
 
-def bridge_lone_gaps(frames: Array, missing: Array) -> None:
-    """Fill gaps of up to three pixels from their neighbours, and unmark them, in place."""
+def lone_gaps(missing: Array) -> Array:
+    """The (channel, frame, y, x) gaps of up to three pixels, which their neighbours can fill."""
     around = missing.astype(np.uint8)
-    around[:, 1:-1] += around[:, 2:] + around[:, :-2]
+    around[..., 1:-1, :] += around[..., 2:, :] + around[..., :-2, :]
     around[..., 1:-1] += around[..., 2:] + around[..., :-2]
-    lone = np.flatnonzero(missing & (around <= 3))
-    values, count = _neighbours(frames, lone), 8 - _neighbours(missing, lone).sum(axis=1)
-    quadratic = values[:, :4].sum(axis=1) / 2 - values[:, 4:].sum(axis=1) / 4
-    frames.ravel()[lone] = np.where(count == 8, quadratic, values.sum(axis=1) / count.clip(1))
-    missing.ravel()[lone] = False
+    return missing & (around <= 3)
+
+
+def without_outliers(stack: Stack, sources: Sequence[Source]) -> Array:
+    """The frames less some sources, with lone gaps and spikes replaced from their neighbours.
+
+    The sources go first, so that no pixel of a bright one is taken for a spike.
+    """
+    residuals = stack.without(sources)
+    for channel, (frames, psf) in enumerate(zip(residuals, stack.psf, strict=True)):
+        known = None if stack.missing is None else ~stack.missing[channel]
+        if stack.lone is not None:
+            lone = np.flatnonzero(stack.lone[channel])
+            frames.ravel()[lone] = 0
+            values, count = (
+                _neighbours(frames, lone),
+                8 - _neighbours(stack.lone[channel], lone).sum(1),
+            )
+            quadratic = values[:, :4].sum(axis=1) / 2 - values[:, 4:].sum(axis=1) / 4
+            frames.ravel()[lone] = np.where(
+                count == 8, quadratic, values.sum(axis=1) / count.clip(1)
+            )
+        picks = slice(None, None, -(-len(frames) // 8))
+        noise = np.sqrt(np.maximum(FrameNoise(frames[picks], stack.fwhm).variances(frames), 1))
+        noise = noise.astype(np.float32)[:, None, None]
+        finder = SpikeFinder(frames[picks] / noise[picks], frames[picks].any(axis=0), psf)
+        step = max(_CHUNK_PIXELS // frames[0].size, 1)
+        for part in (slice(start, start + step) for start in range(0, len(frames), step)):
+            spikes, values = finder.find(frames[part] / noise[part])
+            frames[part].ravel()[spikes] = values * noise[part].ravel()[spikes // frames[0].size]
+        centred(frames, known)
+    return residuals
 
 
 def _neighbours(frames: Array, indices: Array) -> Array:
