@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, signal
 
-from vip_stim.datasets import ADISequence, load_betapic, simulate_adi
+from vip_stim.datasets import ADISequence, load_betapic, simulate_adi, simulate_rdi
 
 # 40 frames of 81×81 through 80°, but for what each family changes.
 _SIMULATED = {
@@ -86,12 +86,48 @@ def with_halo(data, rng):
     return replace(data, cube=cube)
 
 
+def real_block(rng):
+    """Unbroken runs of the cube's frames. These trials share its speckles too."""
+    data, kept = load_betapic(planet_free=True), slice(rng.integers(15), rng.integers(46, 62))
+    stretch = rng.choice([-1, 1]) * rng.uniform(0.5, 1.8)
+    return replace(data, cube=data.cube[kept], angle_list=stretch * data.angle_list[kept])
+
+
+def real_references(rng):
+    """One to ten frames in a row, with no rotation, and the frames well apart as references."""
+    data, count = load_betapic(planet_free=True), int(rng.choice([1, 2, 10]))
+    start = rng.integers(61 - count)
+    others = np.r_[: max(start - 3, 0), start + count + 3 : 61]
+    references = data.cube[np.sort(rng.choice(others, 25, replace=False))]
+    cube, angles = data.cube[start : start + count], np.full(count, rng.uniform(10, 350))
+    return replace(data, cube=cube, angle_list=angles, cube_ref=references)
+
+
+def _with_references(n_frames, rotation):
+    def make(rng):
+        fluxes = 10 ** rng.uniform(-0.7, 0.7, 2)
+        return simulate_rdi(n_frames, rotation=rotation, ref_flux=fluxes, seed=rng)
+
+    return make
+
+
 _OTHERS = {
     "β Pic subsets": real_subset,
     "6 to 10 frames": short,
     "two rolls": two_rolls,
     "spikes": lambda rng: with_spikes(_simulated(rng), rng),
     "wind halo": lambda rng: with_halo(_simulated(rng), rng),
+    "β Pic blocks": real_block,
+    "squared modulus": lambda rng: squared_modulus(
+        rng,
+        rotation=rng.choice([15, 25, 50, 100]),
+        lifetime=rng.choice([3, 30, 300]),
+        sky=rng.choice([0.05, 0.5, 5]),
+    ),
+    "references, 1 frame": _with_references(1, 0),
+    "references, 2 rolls": _with_references(2, 10),
+    "references, 12 frames, no rotation": _with_references(12, 0),
+    "references, β Pic": real_references,
 }
 FAMILIES = (*_SIMULATED, *_OTHERS)
 
