@@ -16,6 +16,9 @@ _FREEDOM = 300  # a whitened map's variances are estimates, so its tail is Stude
 _RING_WIDTH = 3.0  # FWHM
 # Slow speckles cost a trajectory's mean more of its samples than they cost its deviation.
 _DEVIATION_SHARE = 0.7
+# 1/ν for each unit of relative excess kurtosis. Student's law has 1/2, but a map's scales are
+# bounded, so its far tail is lighter. Chosen on 3,600 sequences of crossed conditions.
+_MIXING = 0.2
 _COUNTED = 2.5  # deviations: a map has enough islands above this height to count them
 
 
@@ -90,6 +93,12 @@ class StimTail(Tail):
         totals = np.bincount(rings[region], by_pixel[region])
         of_mean = np.maximum(totals / np.maximum(lattice.pixels, 1), 1)
         freedoms = (n_frames - 1) * np.minimum(of_mean / (n_frames - 1), 1) ** _DEVIATION_SHARE
+        # Noise whose level changes around a ring is a mixture of scales, with a heavier tail. The
+        # map's kurtosis shows that, over the 3n / (n + 2) that n independent samples would give.
+        used = np.isfinite(noise) & (share > 0)
+        ratios = (squares / (1 + squares))[used] / share[used]
+        excess = np.mean(ratios**2) / np.mean(ratios) ** 2 * (n_frames + 2) / (3 * n_frames) - 1
+        freedoms = 1 / np.maximum(1 / freedoms + _MIXING * excess, 1 / _FREEDOM)
         # The second factor keeps the measured variance under the other degrees of freedom.
         scales = np.sqrt(of_mean * (1 - 2 / (of_mean + 3)) / (1 - 2 / (freedoms + 3)))
         # Skewed samples, as static speckles and spikes give, make fewer islands than the law does.
