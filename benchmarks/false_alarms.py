@@ -8,9 +8,10 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from vip_stim import StimWarning
-from vip_stim._pipeline.options import Options
-from vip_stim._pipeline.pipeline import Pipeline, look
 from vip_stim._maps.methods import METHODS
+from vip_stim._pipeline.detection import look
+from vip_stim._pipeline.options import Options
+from vip_stim._pipeline.pipeline import Pipeline
 from vip_stim._significance.calibration import calibrate
 
 from .common import print_table, rate

@@ -10,7 +10,7 @@ from .._inputs.values import listing
 from .._kernels.gaps import mean_over_time
 
 MOST_FRAMES = 32  # a larger library gives way to its mean and principal components
-_ALIKE = 0.3  # the least correlation of a useful reference with the target's speckles
+_ALIKE = 8.0  # the least correlation of a useful reference with the target, in σ of white noise
 
 
 def library(science: Array, references: Cube, ncomp: int | None, turns: bool) -> Array:
@@ -119,7 +119,7 @@ class _Scaled:
             y = np.clip(y, line - limit, line + limit)
         if xy <= 0:
             return 0, 0, 0
-        return xx / xy, mx + self._level - my * xx / xy, xy / np.sqrt(xx * yy)
+        return xx / xy, mx + self._level - my * xx / xy, xy * np.sqrt(len(x) / (xx * yy))
 
 
 def _parts(indices: Array) -> list[Array]:

@@ -21,6 +21,7 @@ from scipy import fft, ndimage
 from .._base.geometry import field_radius, places, radial_mean, ring_medians, value_at
 from .._base.progress import advancing
 from .._base.types import Array
+from .emission import sky_excess
 from .stack import WHOLE, Box, Stack
 
 _BAND = 1.25  # cycles a FWHM; a telescope passes no more than 1.03
@@ -62,8 +63,10 @@ class Covariance:
             z[..., ring] *= np.sqrt(np.outer(channel_noise[j], frame_noise[j]))[..., None]
         z *= self._covered[:, None]
         self.V = self._local_weights(z)
-        self.S = self._gain(power * self._power(map(self._to_modes, z[:, : len(stack.angles)])))
-        del z
+        left = [self._to_modes(one[: len(stack.angles)]) for one in z]
+        self.S = self._gain(power * self._power(left))
+        self.S /= sky_excess(sum(left), stack.angles, (ny, nx), self.fwhm).astype(np.float32)
+        del z, left
         self.z = self._on_rings(modes)  # the residuals, whitened
         typical = (np.median(noise, axis=0) for noise in (frame_noise, channel_noise))
         self._learn_rings(modes, self.z, *typical)
@@ -162,7 +165,7 @@ class Covariance:
         weights = np.sqrt((seen + _PRIOR_FRAMES) / (squares + _PRIOR_FRAMES * usual))
         return np.array([value_at(weights, grid / scale) for scale in self.scales], np.float32)
 
-    def _power(self, modes: Array | Iterator[Array]) -> Array:
+    def _power(self, modes: Array | list[Array]) -> Array:
         """The mean power at each radial frequency, in which each channel counts alike."""
         squares = (np.einsum("tyx,tyx->yx", one, one) for one in modes)
         power = sum(one * _reciprocal(one.mean()) for one in squares)

@@ -10,13 +10,14 @@ import numpy as np
 from .._base.geometry import centred, field, field_radius, places, value_at
 from .._base.types import Array
 from .._maps.trajectories import LEAST_COVERAGE
+from .._model.emission import smooth_emission
 from .._model.picture import processed_frame
 from .._model.shapes import terms_for, with_terms
 from .._model.stack import Source, Stack
 from .._significance.fields import GaussianTail
 from .._significance.peaks import local_peaks, looks_reversed
 from .removal import Removal
-from .shape import is_on_a_ridge, smooth_emission
+from .shape import is_on_a_ridge
 
 RESOLVED = 0.7  # FWHM: two peaks or fits that are closer are one source
 SURE = 6.0, 8.0  # σ: between these a source passes from its first value to its fitted one
