@@ -27,7 +27,7 @@ from .stack import WHOLE, Box, Stack
 _BAND = 1.25  # cycles a FWHM; a telescope passes no more than 1.03
 _PRIOR_FRAMES = 60  # what a ring's median variance is worth beside a pixel's own
 _SPECTRUM_FLOOR = 0.01  # of the power at half a cycle a FWHM
-_PATCH, _PATCH_SAMPLES = 0.4, 300  # V's Gaussian has at least this σ in FWHM, and so many samples
+_PATCH, _PATCH_SAMPLES = 0.4, 1000  # V's Gaussian has at least this σ in FWHM, and so many samples
 _RING, _RING_GROWTH = 0.4, 0.06  # a ring's width: in FWHM near the star, and far out as a share
 _NARROW, _WIDE, _WIDE_SHARE = 0.5, 1.5, 0.15  # two Gaussians pool the rings; their σ are in FWHM
 

@@ -12,7 +12,7 @@ from .._base.geometry import radial_mean, separations
 from .._base.types import Array
 from .tail import Tail
 
-_FREEDOM = 300  # a whitened map's variances are estimates, so its tail is Student's
+_FREEDOM = 200  # a whitened map's variances are estimates, so its tail is Student's
 _RING_WIDTH = 3.0  # FWHM
 # Slow speckles cost a trajectory's mean more of its samples than they cost its deviation.
 _DEVIATION_SHARE = 0.7

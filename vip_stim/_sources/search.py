@@ -33,7 +33,7 @@ class Search:
     """Its maps have the frames' shape, and NaN without data."""
 
     removal: Removal
-    first_values: Array  # each source's value in the map in which it was found
+    first_values: Array  # each source's value in the map whose noise was learnt with it
     is_reversed: bool
 
     @property
@@ -53,9 +53,8 @@ class Search:
         )
         np.fill_diagonal(others, 1)
         heights = removal.heights / others.max(axis=0, initial=1)
-        doubtful = np.minimum(
-            self.first_values, np.where(others.max(0, initial=1) > 1, heights, np.inf)
-        )
+        first = self.first_values
+        doubtful = np.where(others.max(axis=0, initial=1) > 1, np.minimum(first, heights), first)
         return doubtful + (heights - doubtful) * np.interp(heights, SURE, (0, 1))
 
     @cached_property
@@ -168,6 +167,13 @@ def search(stack: Stack) -> Search:
                 break
             state, first = Removal(stack, list(compress(state.sources, kept))), first[kept]
             state = state.settled(state.sources, _TOLERANCE) if kept.any() else state
+    # Sources that were found together raised each other's noise.
+    for index in np.flatnonzero((first < SURE[0]) & (len(first) > 1)):
+        if state.heights[index] < SURE[1]:
+            alone = Removal(stack, state.sources[:index] + state.sources[index + 1 :]).maps.direct
+            first[index] = np.nanmax(
+                alone[np.abs(grid - state.sources[index].place) < 1.5], initial=0
+            )
     return Search(state, first, bool(is_reversed))
 
 
