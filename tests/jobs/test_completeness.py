@@ -8,6 +8,7 @@ from helpers import detect, radii
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from vip_stim._jobs.first_map import first_values
 
 from vip_stim import (
     CalibrationWarning,
@@ -18,9 +19,8 @@ from vip_stim import (
 )
 from vip_stim._base.geometry import centred
 from vip_stim._jobs import completeness
-from vip_stim._jobs.first_map import first_values
-from vip_stim._trials.ladder import Ladder
 from vip_stim._significance.rates import quantile_ranks
+from vip_stim._trials.ladder import Ladder
 from vip_stim.datasets import simulate_adi
 
 

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from helpers import BETA_PIC_B, assert_finds_only, detect, radii
 from scipy import ndimage, stats
-
-from vip_stim import stim_threshold
-from vip_stim._pipeline.options import Options
-from vip_stim._pipeline.pipeline import Pipeline
-from vip_stim._maps.methods import method_named
 from vip_stim._maps.whitened.stack import Stack
 from vip_stim._maps.whitened.whitening import emphasis
+
+from vip_stim import stim_threshold
+from vip_stim._maps.methods import method_named
+from vip_stim._pipeline.options import Options
+from vip_stim._pipeline.pipeline import Pipeline
 from vip_stim._significance.fields import GaussianTail, StimTail
 from vip_stim._sources.removal import Removal
 from vip_stim.datasets import simulate_adi

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
 
+from .._base.signals import Terminated, unwinding
 from .._base.warnings import StimWarning
 from .parser import UsageError, parse
 
@@ -14,10 +15,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings(record=True) as caught:
         try:
             arguments = parse(sys.argv[1:] if argv is None else argv)
-            from .commands import run
+            with unwinding():
+                from .commands import run
 
-            warnings.simplefilter("always", StimWarning)
-            run(arguments)
+                warnings.simplefilter("always", StimWarning)
+                run(arguments)
+        except Terminated:
+            print("vip-stim: terminated", file=sys.stderr)
+            return 143
         except KeyboardInterrupt:
             print("vip-stim: interrupted", file=sys.stderr)
             return 130

@@ -2,9 +2,6 @@
 
 import inspect
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 from .. import (
@@ -24,7 +21,11 @@ from .loading import load
 
 # Separation in pixels, theta and flux.
 _DEMO_COMPANIONS = ((20, 40, 700), (30, 170, 200), (41, 290, 110))
-_PHOTOMETRY = ("starphot", "transmission")
+_WRITING = ("command", "out", "overwrite", "figure_format")
+_MEASURING = (
+    *("starphot", "transmission", "smear", "epoch"),
+    *("cxy_error", "plsc_error", "north_error", "starphot_error"),
+)
 _JOBS: dict[str, Any] = {"detect": stim_detect, "roc": roc_stim, "completeness": completeness_stim}
 _RESULTS: dict[str, type[Result]] = {"roc": ROCResult, "completeness": CompletenessResult}
 
@@ -32,48 +33,42 @@ _RESULTS: dict[str, type[Result]] = {"roc": ROCResult, "completeness": Completen
 def run(arguments: Namespace) -> None:
     # What is left after these has the name of the function's argument.
     options = dict(vars(arguments))
-    command, folder, overwrite = (options.pop(key) for key in ("command", "out", "overwrite"))
+    command, folder, overwrite, figure_format = map(options.pop, _WRITING)
     options["verbose"] = not options.pop("quiet")
     measures = options.pop("measure", False)
     if command == "detect" and not measures:
-        for name in _PHOTOMETRY:
-            if options.pop(name) is not None:
-                raise ValueError(f"--{name} acts only on a measurement; add --measure")
-    names = _RESULTS.get(command, DetectionResult)._files + MeasurementResult._files * measures
-    check_writable(folder, names, overwrite)
+        for name in (name for name in _MEASURING if options.pop(name) is not None):
+            raise ValueError(
+                f"--{name.replace('_', '-')} acts only on a measurement; add --measure"
+            )
+    kind = _RESULTS.get(command, DetectionResult)
+    # A measurement belongs to its detection, and goes when that is replaced.
+    has_measurement = kind is DetectionResult and (measures or overwrite)
+    writers: dict[str, Writer | None]
+    writers = dict.fromkeys(kind._names() + MeasurementResult._names() * has_measurement)
+    check_writable(folder, writers, overwrite)
     given, inputs = (options, None) if command == "demo" else load(options)
     if measures:
-        paths = _write_together(_detect_and_measure(given), folder, overwrite, inputs)
+        results = _detect_and_measure(given)
     else:
-        result = (_demo if command == "demo" else _JOBS[command])(**given)
-        paths = result.write(folder, overwrite=overwrite, inputs=inputs)
+        results = [(_demo if command == "demo" else _JOBS[command])(**given)]
+    for result in results:
+        writers |= result._named(inputs, figure_format)
+    paths = write_all(folder, writers, overwrite)
     if options["verbose"]:
         print("Wrote", ", ".join(map(str, paths)))
 
 
 def _detect_and_measure(given: dict[str, Any]) -> list[Result]:
-    detection = _JOBS["detect"](**{k: v for k, v in given.items() if k not in _PHOTOMETRY})
+    detection = _JOBS["detect"](**{k: v for k, v in given.items() if k not in _MEASURING})
     points = detection.candidates[~detection.candidates["extended"]]
     if given["verbose"]:
         print()
-    shared = given.keys() & inspect.signature(measure_companions).parameters
-    return [detection, measure_companions(candidates=points, **{k: given[k] for k in shared})]
-
-
-def _write_together(
-    results: Sequence[Result], folder: Path, overwrite: bool, inputs: Mapping[str, Any] | None
-) -> list[Path]:
-    """All files of all results, or none: each result's first file brings its others along."""
-
-    def write(result: Result, path: Path) -> None:
-        if path.name == result._files[0]:
-            result.write(path.parent, inputs=inputs)
-
-    writers: dict[str, Writer | None] = {}
-    for result in results:
-        for name, writer in zip(result._files, [*result._writers(), result._draw], strict=True):
-            writers[name] = None if writer is None else partial(write, result)
-    return write_all(folder, writers, overwrite)
+    names = inspect.signature(measure_companions).parameters
+    shared = {
+        k: v for k, v in given.items() if k in names and (v is not None or k not in _MEASURING)
+    }
+    return [detection, measure_companions(candidates=points, **shared)]
 
 
 def _demo(seed: int, verbose: bool, **options: Any) -> Result:

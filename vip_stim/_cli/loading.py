@@ -8,15 +8,21 @@ import numpy as np
 from astropy import units
 
 from .._inputs.angles import looks_like_radians
+from .._inputs.centring import flipped
 from .._inputs.files.columns import ANGLES, SPECTRUM, WAVELENGTHS, Quantity
 from .._inputs.files.contents import scan
 from .._inputs.files.sequences import about_star
 from .._inputs.files.storage import kind_of
 from .._inputs.readers import read_array, read_vector
+from .._inputs.values import as_epoch
 from .._jobs.sequence import argument, read_sequence
 from .parser import NUMBER_OR_UNIT
 
-_READING = ("angle_key", "angle_offset", "column", "extension", "dq_bits", "crop", "cxy", "psf")
+_READING = (
+    *("angle_key", "angle_offset", "angle_sign", "flip", "column", "extension", "dq_bits"),
+    *("crop", "cxy", "psf", "ref", "select"),
+)
+_VECTORS = {"wavelengths": WAVELENGTHS, "spectrum": SPECTRUM, "smear": ANGLES}
 
 
 def load(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -30,8 +36,8 @@ def load(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         if len(numbers) % 2:
             raise ValueError(f"--remove takes pairs of x and y, not {len(numbers)} number(s)")
         options["remove"] = np.reshape(numbers, (-1, 2)) if numbers else True
-    for name, quantity in (("wavelengths", WAVELENGTHS), ("spectrum", SPECTRUM)):
-        if words := options.pop(name):
+    for name, quantity in _VECTORS.items():
+        if words := options.pop(name, None):
             with argument(name):
                 options[name] = _numbers(words, quantity)
                 if options[name] is None:
@@ -51,16 +57,42 @@ def load(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         has_angles = _ends_with_angles(cube, options["angle_key"], options["column"])
     angles = cube.pop() if has_angles else None
     reading = {name: options.pop(name) for name in _READING}
-    data = read_sequence(cube, angles, fwhm=options["fwhm"], verbose=options["verbose"], **reading)
+    reading["select"] = _selection(reading["select"] or [])
+    reading["flip"] = reading["flip"] != "none" and reading["flip"]
+    shared = {name: options.get(name) for name in ("fwhm", "plsc", "verbose")}
+    data = read_sequence(cube, angles, **shared, **reading)
     options |= {"cube": data.cube, "psf_template": data.psf_template, "fwhm": data.fwhm}
     # Their unit is settled by now, and small ones must not be doubted again.
     small = looks_like_radians(data.angle_list)
     options["angle_list"] = data.angle_list * units.deg if small else data.angle_list
-    if reading["cxy"] is not None:
+    options["cube_ref"] = data.cube_ref
+    if "plsc" in options:
+        options["plsc"] = data.plsc
+    if "whitened" in options.get("methods", [options.get("method")]):
+        options.setdefault("wavelengths", data.wavelengths)
+    if (star := data.inputs["cxy"]) is not None:
         options["cxy"] = data.cxy or (data.cube.shape[-1] // 2, data.cube.shape[-2] // 2)
-    if np.shape(options["mask"]) == (shape := data.inputs["frame_shape"]):
-        options["mask"] = options["mask"][about_star(shape, reading["crop"], reading["cxy"])[0]]
+    for name in ("mask", "transmission"):
+        if np.shape(options.get(name)) == (shape := data.inputs["frame_shape"]):
+            window = about_star(shape, reading["crop"], star)[0]
+            options[name] = flipped(options[name][window], data.inputs["flip"], 0)
+    if (epoch := options.pop("epoch", None)) is not None:
+        if data.plsc is None:
+            raise ValueError("--epoch is for orbitize.csv, which needs --plsc too")
+        data.inputs["epoch"] = as_epoch(epoch)
+        data.inputs["sources"].pop("epoch", None)
     return options, data.inputs | {name: str(path) for name, path in files.items()}
+
+
+def _selection(words: list[str]) -> dict[str, Any]:
+    """A keyword that is given twice may have either value."""
+    select: dict[str, list[str]] = {}
+    for word in words:
+        key, is_pair, value = word.partition("=")
+        if not (is_pair and key.strip()):
+            raise ValueError(f"--select takes KEY=VALUE, such as FILTER=F444W, not {word!r}")
+        select.setdefault(key.strip().upper(), []).append(value.strip())
+    return {key: found if len(found) > 1 else found[0] for key, found in select.items()}
 
 
 def _ends_with_angles(files: list[Path], angle_key: str | None, column: str | None) -> bool:

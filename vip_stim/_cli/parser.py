@@ -10,9 +10,12 @@ from typing import Any, NoReturn
 from .._version import __version__
 
 _METHODS = "stim, stim-median, snr, whitened or slimask"
+_AXES = ("x", "y", "none")
+_FIGURES = ("png", "pdf", "svg")
+_PLSC = "arcseconds a pixel (default the headers')"
 _NUMBER_LISTS = ("--fwhm", "--ncomp", "--rad-dists", "--flevel", "--starphot")
 _NUMBERS_OR_NONE = ("--remove",)
-_NUMBERS_OR_FILE = ("--wavelengths", "--spectrum")
+_NUMBERS_OR_FILE = ("--wavelengths", "--spectrum", "--smear")
 _NUMBER = re.compile(r"[+-]?[\d.]+(e[+-]?\d+)?", re.IGNORECASE)
 NUMBER_OR_UNIT = re.compile(rf"({_NUMBER.pattern})?\s*([uµμn]m|microns?|Angstrom|AA|m)?", re.I)
 _FLOATS: dict[str, Any] = {"type": float, "nargs": "+"}
@@ -33,6 +36,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     first: list[str] = []
     last: list[str] = []
     item = None
+    # Alone, --flip must not take the file after it for its axis.
+    pairs = pairwise([*argv, ""])
+    argv = [a + "=x" * (a == "--flip" and b not in _AXES) for a, b in pairs]
     for word in argv:
         if word in _NUMBER_LISTS + _NUMBERS_OR_NONE + _NUMBERS_OR_FILE:
             item = NUMBER_OR_UNIT if word in _NUMBERS_OR_FILE else _NUMBER
@@ -75,6 +81,12 @@ def build_parser() -> argparse.ArgumentParser:
         add("--out DIR", "folder for the results", type=Path, required=True)
         add("--overwrite", "replace earlier results there", action="store_true")
         add("--quiet", "print only warnings and errors", action="store_true")
+        add(
+            "--figure-format FORMAT",
+            "png (the default), pdf or svg",
+            choices=_FIGURES,
+            default="png",
+        )
         for group in groups:
             group(add)
         return add
@@ -84,10 +96,16 @@ def build_parser() -> argparse.ArgumentParser:
     add("--seed N", "of the simulation (default 0)", type=int, default=0)
 
     add = command("detect", "list a cube's candidates, with maps and a figure", _data, _threshold)
-    add("--plsc P", "arcseconds a pixel", type=float)
+    add("--plsc P", _PLSC, type=float)
     text = "also fit each point source's position and flux, with errors, and remove it"
     add("--measure", text, action="store_true")
     _photometry(add)
+    _smear(add)
+    add("--cxy-error PX", "standard error of the star's position, on each axis", type=float)
+    add("--plsc-error P", "of the plate scale, in arcseconds a pixel", type=float)
+    add("--north-error DEG", "of the direction of North", type=float)
+    add("--starphot-error F", "of the star's flux, in its unit", type=float)
+    add("--epoch MJD", "the date in orbitize.csv (default the headers')", type=float)
 
     add = command("roc", "compare methods on injected companions", _data, _injections)
     add("--rad-dists R", "separation in pixels, or a range's two ends", required=True, **_FLOATS)
@@ -103,7 +121,8 @@ def build_parser() -> argparse.ArgumentParser:
     text = "first take out the companions at these pixels; alone, those of a whitened search"
     add("--remove X_Y", text, type=float, nargs="*")
     add("--completeness C", "fraction to detect (default 0.95)", type=float, default=0.95)
-    add("--plsc P", "arcseconds a pixel", type=float)
+    add("--plsc P", _PLSC, type=float)
+    _smear(add)
     return parser
 
 
@@ -115,19 +134,26 @@ def _data(add: Add) -> None:
     add("files FILE", text, type=Path, nargs="+")
     add("--angle-key KEY", "in place of ANGLES: their header keyword, or wcs")
     add("--angle-offset DEG", "added to every angle", type=float, default=0)
+    add("--angle-sign SIGN", "-1 negates the angles first", type=int, choices=(1, -1), default=1)
+    text = "reverse the frames' x (if alone) or y; by default x if the angles' WCS is mirrored"
+    add("--flip AXIS", text, nargs="?", const="x", choices=_AXES)
+    text = "reference frames: a file, a folder or a quoted pattern; may be repeated (default the "
+    add("--ref FILE", text + "files marked IS_PSF)", type=Path, action="append")
+    text = "read only the files with this header value, as FILTER=F444W; may be repeated"
+    add("--select KEY=VALUE", text, action="append")
     add("--column NAME", "the angles' column, by name or by number from 1")
     add("--extension EXT", "the frames' FITS extension, by name or number, where it is unclear")
     text = "sum of the bits that mean bad in DQ and MASK extensions; 0 ignores them"
     add("--dq-bits N", text, type=int)
     add("--crop N", "read only N pixels a side about the star", type=int)
-    text = "the star in the files, counted from 0 (default the central pixel)"
+    text = "the star in the files, counted from 0 (default the headers', or the central pixel)"
     add("--cxy X,Y", text, type=float, nargs=2)
     add("--wavelengths W", "one a channel, or a file of them; a unit may follow", nargs="+")
     add("--spectrum S", "the companion's flux in each channel, or a file of them", nargs="+")
     add("--fwhm F", "PSF width in pixels, or one a channel", **_FLOATS)
     add("--psf FILE", "off-axis PSF; without --fwhm, its width is fitted", type=Path)
     add("--algo NAME", "VIP's subtraction, such as median_sub (default pca)")
-    text = "principal components (default 10; whitened and slimask combine several)"
+    text = "principal components (default 10; slimask combines several, whitened needs none)"
     add("--ncomp N", text, type=number, nargs="+")
     text = "inner radius in pixels (default one FWHM), or an image, nonzero where to search"
     add("--mask R|FILE", text)
@@ -149,8 +175,14 @@ def _injections(add: Add) -> None:
 
 def _photometry(add: Add) -> None:
     add("--starphot F", "the star's flux in a one-FWHM aperture", **_FLOATS)
-    text = "FITS or .npy of two rows: separations in pixels, and the coronagraph's throughput"
+    text = "the coronagraph's throughput: a map like a frame, or a row below separations in pixels"
     add("--transmission FILE", text, type=Path)
+
+
+def _smear(add: Add) -> None:
+    add(
+        "--smear DEG", "degrees turned during each exposure: one, one a frame, or a file", nargs="+"
+    )
 
 
 def number(text: str) -> int | float:

@@ -21,8 +21,6 @@ def add_companion(
         for frames, template, levels in zip(cube, psf, flux, strict=True):
             add_stamps(frames, template, levels, radius * np.exp(1j * np.deg2rad(theta - angles)))
         return
-    if options.get("transmission") is not None:
-        options["transmission"] = values.as_floats(options["transmission"], "transmission")
     cube += images.companion(cube.shape, psf, angles, flux, radius, theta=theta, **options)
 
 

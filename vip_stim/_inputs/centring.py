@@ -51,6 +51,23 @@ def recentred_mask(mask: Any, cxy: Any) -> Any:
     return _moved(np.nan_to_num(image) != 0, _shift(cxy, image.shape)[0], False)
 
 
+def shifted(frames: Array, shift: tuple[float, float]) -> Array:
+    """Move what is `shift`, an (x, y), away from a pixel onto it."""
+    whole = np.floor(np.add(shift[::-1], 0.5)).astype(int)
+    for axis, fraction in enumerate((shift[::-1] - whole).tolist(), 1):
+        frames = _interpolated(frames, fraction, axis) if fraction else frames
+    return _moved(frames, tuple(whole.tolist()), np.nan)
+
+
+def flipped(frames: Array, axis: str | None, fill: float = np.nan) -> Array:
+    """Reverse "x" or "y" about the central pixel. An even frame loses its first column or row."""
+    if axis is None:
+        return frames
+    number = -1 if axis == "x" else -2
+    step = -(1 - frames.shape[number] % 2)
+    return _moved(np.flip(frames, number), (0, step) if axis == "x" else (step, 0), fill)
+
+
 def warn_if_off_centre(cube: Cube, fwhm: Any) -> None:
     """Warn if the starlight is plainly centred elsewhere than on the central pixel."""
     channels, frames, ny, nx = cube.shape

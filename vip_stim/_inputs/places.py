@@ -28,3 +28,13 @@ def as_places(candidates: Any, shape: Shape, name: str = "candidates") -> list[c
     if not np.isfinite([x, y]).all():
         raise ValueError(f"{name} has positions that are NaN or infinite")
     return (x - shape[-1] // 2 + 1j * (y - shape[-2] // 2)).tolist()
+
+
+def numbers_of(candidates: Any, count: int) -> list[int]:
+    """A table's own numbers for its rows, if it has them."""
+    table = getattr(candidates, "candidates", getattr(candidates, "companions", candidates))
+    try:
+        found = [int(number) for number in table["candidate"]]
+    except (KeyError, ValueError, TypeError, IndexError):
+        found = []
+    return found if len(set(found)) == len(found) == count else list(range(count))

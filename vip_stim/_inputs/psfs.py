@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from .._base.geometry import SIGMA_PER_FWHM, centred, separations, to_odd_square
+from .._base.geometry import SIGMA_PER_FWHM, centred, distances, separations, to_odd_square
 from .._base.types import Array
 from .._base.warnings import StimWarning, warn
 from . import values
 
 _CENTRE_TOLERANCE = 0.03  # pixels: a Gaussian fit is no more exact
 _FLUX_TOLERANCE = 0.1  # VIP's normalize_psf leaves alone a flux this near to 1
+_NOTICED = 0.03
+_FLAT, _WINGS = 0.003, 0.1  # of the peak: a level that is harmless, and the most wings at one FWHM
 
 
 class Core(NamedTuple):
@@ -23,7 +25,11 @@ class Core(NamedTuple):
 
 def as_images(psf_template: Any, n_channels: int | None = None) -> Array:
     """The template as (channel, y, x); one image serves every channel."""
-    images = values.as_floats(psf_template, "psf_template").squeeze()
+    images = values.as_floats(psf_template, "psf_template")
+    # SPHERE's pipelines give (channel, exposure, y, x).
+    is_repeated = images.ndim == 4 and len(images) in (n_channels or len(images), 1)
+    is_repeated &= n_channels is None or images.shape[:2] != (1, n_channels)
+    images = (images.mean(axis=1) if is_repeated else images).squeeze()
     if images.ndim not in (2, 3) or min(images.shape[-2:]) < 3:
         raise ValueError(
             "psf_template must be one image, or one a channel, of at least 3×3 pixels; "
@@ -42,19 +48,52 @@ def as_images(psf_template: Any, n_channels: int | None = None) -> Array:
     return np.broadcast_to(images, (n_channels or len(images), *images.shape[1:]))
 
 
-def as_psf(psf_template: Any, n_channels: int, fwhm: Array | None = None) -> Array:
-    """Normalised templates, (channel, y, x) and odd. Without `fwhm`, it is fitted."""
-    templates = []
+def as_psf(
+    psf_template: Any, n_channels: int, fwhm: Array | None = None, is_exact: bool = False
+) -> Array:
+    """Normalised templates, (channel, y, x) and odd. Without `fwhm`, it is fitted.
+
+    Unless it `is_exact`, one that VIP would take for normalised keeps its flux, as it does there.
+    """
+    templates, skies, kept = [], [], [1.0]
     for channel, image in enumerate(as_images(psf_template, n_channels)):
-        image = to_odd_square(image)
+        skies.append((sky := background(image)) / (image.max() - sky))
+        image = to_odd_square(image - sky)
         core = fit_core(image)
         moved = _centred_on(image, core)
-        if fwhm is None and _is_normalised(image, moved, core.fwhm):
-            templates.append(moved)
-        else:
-            width = core.fwhm if fwhm is None else fwhm[channel]
-            templates.append(moved / aperture_flux(moved, width))
+        flux = aperture_flux(moved, core.fwhm if fwhm is None else fwhm[channel])
+        if fwhm is None:
+            flux = 1 if _is_normalised(image, moved, core.fwhm) else flux
+        elif abs(flux - 1) <= _FLUX_TOLERANCE and not is_exact:
+            kept, flux = [*kept, flux], 1
+        templates.append(moved / flux)
+    if sky := max(skies, key=abs):
+        warn(
+            f"psf_template sits on a background of {sky:.1%} of its peak, which was subtracted; "
+            "check that starphot does not include it",
+            StimWarning,
+        )
+    if abs((flux := max(kept, key=lambda one: abs(one - 1))) - 1) > _NOTICED:
+        warn(
+            f"psf_template has a flux of {flux:.2f} in one FWHM, which VIP takes for 1, and so "
+            "does flevel; for true fluxes and contrasts, divide it by that",
+            StimWarning,
+        )
     return np.array(templates)
+
+
+def background(image: Array) -> float:
+    """The level of a template's outskirts, unless a PSF's own wings could be as high."""
+    level = np.median(image) if image.size > 100 else 0
+    middle = np.unravel_index(ndimage.gaussian_filter(image, 1.0).argmax(), image.shape)
+    fwhm = 2 * np.sqrt((image > (image.max() + level) / 2).sum() / np.pi) or np.inf
+    radius = distances(image.shape, middle[1], middle[0]) / fwhm
+    outer = radius >= max(np.quantile(radius, 0.7), 2)
+    if outer.sum() < 12:
+        return 0
+    level, wings = np.median(image[outer]), _WINGS / np.median(radius[outer]) ** 2
+    doubt = _FLAT * (image.max() - level) + 4 * np.std(image[outer]) / np.sqrt(outer.sum())
+    return 0 if -doubt < level < doubt + wings * (image.max() - level) else float(level)
 
 
 def _is_normalised(image: Array, moved: Array, fitted: float) -> bool:

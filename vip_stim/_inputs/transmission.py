@@ -59,9 +59,9 @@ class Transmission:
 
 
 def as_transmission(
-    given: Any, shape: Shape, cxy: tuple[float, float] | None = None
+    given: Any, shape: Shape, cxy: tuple[float, float] | None = None, is_loose: bool = False
 ) -> Transmission:
-    """For frames of this `shape`, whose star is at `cxy`."""
+    """For frames of this `shape`, whose star is at `cxy`. If it `is_loose`, VIP judges a table."""
     if given is None:
         return Transmission()
     found, (ny, nx) = values.as_floats(given, "transmission").squeeze(), shape[-2:]
@@ -70,9 +70,11 @@ def as_transmission(
         return Transmission(image=np.nan_to_num(found).clip(0), star=star)
     table = found.T if found.ndim == 2 and len(found) != 2 else found
     is_table = table.ndim == 2 and len(table) == 2 and np.isfinite(table).all()
-    if not (is_table and (np.diff(table[0]) > 0).all() and (np.abs(table[1] - 0.5) <= 0.5).all()):
+    if is_table and not is_loose:
+        is_table = (np.diff(table[0]) > 0).all() and (np.abs(table[1] - 0.5) <= 0.5).all()
+    if not is_table:
         raise ValueError(
             "transmission must have two rows: rising separations in pixels, and the "
-            f"coronagraph's throughput there, from 0 to 1; or be a {ny}×{nx} map of it, like a frame"
+            f"coronagraph's throughput there, from 0 to 1; or be a {ny}×{nx} map of it"
         )
     return Transmission(table)

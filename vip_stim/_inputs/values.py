@@ -150,3 +150,16 @@ def refuse_unknown(options: Iterable[str], known: Collection[str], owner: str) -
 def listing(indices: Any) -> str:
     """The first few, for a message."""
     return ", ".join(map(str, indices[:8])) + ", …" * (len(indices) > 8)
+
+
+def is_mjd(value: Any) -> bool:
+    return bool(
+        np.all((np.asarray(value) > 15_020) & (np.asarray(value) < 124_593))
+    )  # 1900 to 2200
+
+
+def as_epoch(epoch: Any) -> float:
+    mjd = number(getattr(epoch, "mjd", epoch), "epoch")
+    if not is_mjd(mjd):
+        raise ValueError(f"epoch must be a Modified Julian Date, such as 59800.5, not {mjd:g}")
+    return mjd

@@ -15,7 +15,7 @@ from .._base.warnings import AngleWarning, StimWarning, warn
 from .._frames.injection import keeping
 from .._inputs import values
 from .._inputs.cubes import as_cube
-from .._inputs.places import as_places
+from .._inputs.places import as_places, numbers_of
 from .._maps.methods import method_named
 from .._maps.stacking import stack_of_cube
 from .._pipeline.detection import warn_of_strangers
@@ -125,7 +125,8 @@ def measure_companions(
     experiment.warn_of_conditions(
         max((abs(e.source.place) for e in found.estimates.values()), default=0)
     )
-    companions, spectra, covariance = _tables(experiment, found, places, plsc, **errors)
+    numbers = numbers_of(candidates, len(places))
+    companions, spectra, covariance = _tables(experiment, found, places, plsc, numbers, **errors)
 
     whole, (ny, nx) = frames.load(), frames.shape[2:]
     live = whole if pipeline.observation.live.all() else whole[:, pipeline.observation.live]
@@ -175,6 +176,7 @@ def _tables(
     found: Measurement,
     places: Sequence[complex],
     plsc: float | None,
+    numbers: Sequence[int] = (),
     **errors: float,
 ) -> tuple[pd.DataFrame, pd.DataFrame | None, Array | None]:
     setting = experiment.pipeline.setting
@@ -187,6 +189,8 @@ def _tables(
         **errors,
     )
     companions, spectra, covariance = tables(found, places, known)
+    if numbers:
+        companions["candidate"] = numbers
     if found.search.is_reversed:
         warn(
             "the opposite-angles map has a point source that the direct map lacks: the sign of "
@@ -194,7 +198,7 @@ def _tables(
             AngleWarning,
         )
     for index, row in enumerate(companions.itertuples()):
-        where = f"candidate {index}, at x={row.x:.1f}, y={row.y:.1f},"
+        where = f"candidate {row.candidate}, at x={row.x:.1f}, y={row.y:.1f},"
         if row.status in _REASONS:
             reason = _REASONS[row.status]
             warn(f"{where} is neither measured nor removed: it {reason}", StimWarning)

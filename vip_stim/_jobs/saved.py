@@ -71,7 +71,7 @@ def read_result(folder: str | PathLike[str], *, kind: str | None = None) -> Any:
     if path.is_dir():
         found = [k for k, cls in classes.items() if (path / cls._record_file()).exists()]
     else:
-        found = [k for k, cls in classes.items() if path.name in cls._files]
+        found = [k for k, cls in classes.items() if path.name in cls._names()]
     if not found:
         what = " ".join(filter(None, [kind, "result"]))
         names = ", ".join(cls._record_file() for cls in classes.values())

@@ -1,7 +1,7 @@
 """From the files that an observer holds to a sequence."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,14 +14,15 @@ from .._base.progress import reporting
 from .._base.types import Array
 from .._base.warnings import AngleWarning, StimWarning, warn
 from .._inputs import values
-from .._inputs.angles import in_degrees, unwrapped
-from .._inputs.files import headers
-from .._inputs.files.contents import few
-from .._inputs.files.listing import Listing, list_files
-from .._inputs.files.pixels import join
-from .._inputs.files.sequences import Layout, about_star, lay_out
-from .._inputs.psfs import as_images, fit_core
-from .._inputs.readers import read_angles, read_array
+from .._inputs.centring import flipped
+from .._inputs.files import facts, turning
+from .._inputs.files.folder import Folder, registered, sort_folder
+from .._inputs.files.headers import as_key
+from .._inputs.files.pixels import Window, join
+from .._inputs.files.sequences import about_star
+from .._inputs.psfs import as_images, background, fit_core
+from .._inputs.readers import read_array
+from .._outputs import summaries
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,9 +52,11 @@ class ADISequence:
         The ``files`` that were read, in order, and how. ``result.write(folder,
         inputs=sequence.inputs)`` records them.
     wavelengths : ndarray or None
-        One a channel, of a simulated spectral cube.
+        One a channel; in microns if they come from a header.
     cube_ref : ndarray or None
         Frames of reference stars.
+    epoch : float or None
+        The frames' mean Modified Julian Date.
     """
 
     cube: Array
@@ -67,10 +70,12 @@ class ADISequence:
     inputs: dict[str, Any] = field(default_factory=dict)
     wavelengths: Array | None = None
     cube_ref: Array | None = None
+    epoch: float | None = None
 
     def __repr__(self) -> str:
         width = "" if self.fwhm is None else f"fwhm={np.mean(self.fwhm):g}, "
-        return f"ADISequence({_size(self.cube)}, {width}{len(self.companions)} known companion(s))"
+        size = summaries.size(self.cube)
+        return f"ADISequence({size}, {width}{len(self.companions)} known companion(s))"
 
 
 def read_sequence(
@@ -87,9 +92,16 @@ def read_sequence(
     column: str | int | None = None,
     extension: str | int | None = None,
     dq_bits: int | None = None,
+    ref: Any = None,
+    select: Mapping[str, Any] | None = None,
+    angle_sign: int = 1,
+    flip: str | bool | None = None,
     verbose: bool = True,
 ) -> ADISequence:
-    """Read registered frames and their angles from files. Flagged pixels become NaN.
+    """Read frames and their angles from files. Flagged pixels become NaN.
+
+    Files are joined only if their target, filter, unit, instrument and pixel scale agree. For a
+    known instrument, such as JWST, the angles and the star's pixel come from the headers.
 
     Parameters
     ----------
@@ -98,7 +110,7 @@ def read_sequence(
         file holds a frame, a cube, or a frame an extension. They are joined in the natural
         order of their names, with ``frame_2`` before ``frame_10``.
     angles : path or array, optional
-        One derotation angle a frame, in that order.
+        One derotation angle a frame, in that order. A table that names the files may have any.
     angle_key : str, optional
         In place of `angles`: the header keyword that holds them, or ``"wcs"`` for each
         header's orientation.
@@ -109,17 +121,26 @@ def read_sequence(
     crop : int, optional
         Read only a square of this many pixels about the star.
     cxy : (float, float), optional
-        The star's (x, y) in the files, counted from 0; by default the central pixel. Pass the
-        sequence's own ``cxy`` on to the search, since a crop moves it.
+        The star's (x, y) in the files, counted from 0; by default the headers', or else the
+        central pixel. Pass the sequence's own ``cxy`` on to the search, since a crop moves it.
     fwhm, plsc : optional
-        Kept in the sequence. Without `fwhm`, it is fitted to `psf`.
+        Kept in the sequence. By default `fwhm` is fitted to `psf`, and `plsc` is the headers'.
     column : str or int, optional
         The angles' column, by name or by number from 1.
     extension : str or int, optional
         The frames' FITS extension, by name or number, where a file leaves it unclear.
     dq_bits : int, optional
         The sum of the bits in ``DQ`` and ``MASK`` extensions that mean "bad"; 0 ignores them.
-        By default JWST's and HST's conventions apply, and otherwise any bit does.
+        By default JWST's, GPI's and HST's conventions apply, and otherwise any bit does.
+    ref : path, list of paths or array, optional
+        Frames of reference stars; by default the files that are marked ``IS_PSF``.
+    select : dict, optional
+        Read only the files with these header values, as in ``{"FILTER": "F444W"}``.
+    angle_sign : {1, -1}
+        Multiplies the angles, before `angle_offset` is added.
+    flip : {"x", "y"} or bool, optional
+        Reverse this axis of the frames, references and PSF; True is ``"x"``. By default x is
+        reversed if the angles come from a mirrored WCS, which makes position angles true.
     verbose : bool
         Print what was read, and progress on long work.
 
@@ -134,22 +155,44 @@ def read_sequence(
         raise ValueError("column (--column) is that of an angles file, and none is given")
     offset, plsc = values.number(angle_offset, "angle_offset", "deg"), values.plate_scale(plsc)
     dq_bits = None if dq_bits is None else values.count(dq_bits, "dq_bits", 0)
+    if isinstance(angle_sign, bool) or not np.isscalar(angle_sign) or angle_sign not in (1, -1):
+        raise ValueError(f"angle_sign must be 1 or -1, not {angle_sign!r}")
+    if not isinstance(select := {} if select is None else select, Mapping):
+        raise TypeError(f"select must be a dict such as {{'FILTER': 'F444W'}}, not {select!r}")
+    key, flip = None if angle_key is None else as_key(angle_key), turning.as_flip(flip)
     angles_file, psf_file = _path(angles), _path(psf)
+    is_array = ref is not None and not all(
+        map(_path, ref if isinstance(ref, list | tuple) else [ref])
+    )
 
     with reporting(verbose):
         with argument("cube"):
-            listing = list_files(cube, [path for path in (angles_file, psf_file) if path])
-            layout = lay_out(listing.files, extension, dq_bits)
-        channels, _, *frame = layout.shapes[0]
-        window, star = about_star(frame, crop, cxy)
-        angle_list = _angles(listing, layout, angles, angle_key, column) + offset
+            others = [path for path in (angles_file, psf_file) if path]
+            reading = {"extension": extension, "dq_bits": dq_bits}
+            folder = sort_folder(cube, not is_array and ref, others, select, not crop, **reading)
+            folder, centre, centre_source = registered(folder, cxy)
+        layout, (channels, *frame) = folder.science, folder.science.frame
+        window, star = about_star(frame, crop, centre)
+        has_references = is_array or folder.references is not None
+        if angles_file:
+            with argument("angles"):
+                turned = turning.from_table(layout, angles_file, column, flip, angle_sign)
+        elif angles is None:
+            turned = turning.from_headers(layout, key, flip, bool(offset), has_references)
+        else:
+            _warn_if_reordered(folder)
+            turned = turning.from_numbers(layout, angles, flip)
         with argument("psf"):
             psf = read_array(psf_file) if psf_file else psf
-            fitted = psf is not None and fwhm is None
-            if fitted:
-                fwhm = [fit_core(image).fwhm for image in as_images(psf, channels)]
+            if psf is not None and turned.flip:
+                psf = flipped(values.as_floats(psf, "psf"), turned.flip, 0)
+            sources = {"fwhm": "fitted to the PSF"} if psf is not None and fwhm is None else {}
+            if sources:
+                fwhm = [fit_core(i - background(i)).fwhm for i in as_images(psf, channels)]
         with argument("cube"):
-            frames, flagged = join(layout.parts, layout.shapes, window)
+            frames, flagged = join(*layout, window, turned.flip)
+        with argument("ref"):
+            library = _references(ref if is_array else None, folder, window, turned.flip)
     if flagged > frames.size / 2:
         warn(
             f"{flagged / frames.size:.0%} of the pixels are flagged, and left out. If the MASK or "
@@ -157,8 +200,16 @@ def read_sequence(
             StimWarning,
         )
 
+    told: dict[str, Any] = {
+        "angles": (angle_sign * turned.angles + offset, turned.source),
+        "cxy": (centre, centre_source),
+        "plsc": (plsc, "") if plsc else facts.plate_scale(layout.images[0]),
+        "epoch": facts.epoch(layout.images, layout.lengths),
+        "wavelengths": facts.wavelengths(layout.images, channels),
+    }
+    known = {name: pair and pair[0] for name, pair in told.items()}
     inputs = {
-        "files": [str(file.path) for file in listing.files],
+        "files": layout.files,
         "extension": extension,
         "angles": angles_file and str(angles_file),
         "column": column,
@@ -167,18 +218,39 @@ def read_sequence(
         "psf": psf_file and str(psf_file),
         "frame_shape": tuple(frame),
         "crop": None if crop is None else int(crop),
-        "cxy": None if cxy is None else tuple(values.finite(cxy, "cxy", "pix").tolist()),
+        "cxy": None if centre is None else tuple(values.finite(centre, "cxy", "pix").tolist()),
         "dq_bits": dq_bits,
         "n_flagged": flagged,
+        "ref": folder.references and folder.references.files,
+        "select": dict(select),
+        "angle_sign": int(angle_sign),
+        "flip": turned.flip,
+        "epoch": known["epoch"],
+        "sources": sources | {name: pair[1] for name, pair in told.items() if pair and pair[1]},
     }
     if fwhm is not None:
         fwhm = values.finite(fwhm, "fwhm", "pix")
         fwhm = float(fwhm[0]) if len(fwhm) == 1 else fwhm
-    known = pd.DataFrame(columns=["x", "y", "separation", "theta"], dtype=float)
-    frames = frames[0] if channels == 1 else frames
-    sequence = ADISequence(frames, angle_list, psf, fwhm, plsc, None, known, star, inputs)
+    if star is not None and turned.flip:
+        axis = "xy".index(turned.flip)
+        mirrored = frames.shape[-1 - axis] // 2 * 2 - star[axis]
+        star = (star[0], mirrored) if axis else (mirrored, star[1])
+    sequence = ADISequence(
+        frames[0] if channels == 1 else frames,
+        known["angles"],
+        psf,
+        fwhm,
+        known["plsc"],
+        None,
+        pd.DataFrame(columns=["x", "y", "separation", "theta"], dtype=float),
+        star,
+        inputs,
+        known["wavelengths"],
+        library,
+        known["epoch"],
+    )
     if verbose:
-        print(_summary(sequence, listing, fitted))
+        print(summaries.sequence(sequence, folder.passed_over))
     return sequence
 
 
@@ -196,78 +268,23 @@ def _path(value: Any) -> Path | None:
     return Path(value).expanduser() if isinstance(value, str | os.PathLike) else None
 
 
-def _angles(listing: Listing, layout: Layout, angles: Any, key: str | None, column: Any) -> Array:
-    images, count = layout.images, sum(layout.lengths)
-    if key is not None:
-        angles = _one_a_frame(layout, key)
-    elif angles is None:
-        raise ValueError(
-            "no angles: give a file of them, or a header keyword as angle_key (--angle-key)"
-            + headers.suggestions(images)
-        )
-    else:
-        if path := _path(angles):
-            with argument("angles"):
-                angles = read_angles(path, None if column is None else str(column))
-        elif listing.reordered:
-            warn(
-                "the files are read in the natural order of their names, which is not that of "
-                "the list; check that the angles follow the names",
-                AngleWarning,
-            )
-        headers.warn_if_out_of_time(images)
-    if key is not None and key.strip().lower() == "wcs":
-        return angles
-    headers.warn_if_mirrored(images[0])
-    return in_degrees(angles, count)
-
-
-def _one_a_frame(layout: Layout, key: str) -> Array:
-    first = layout.images[0]
-    if len(layout.parts) == 1:
-        raise ValueError(
-            f"{first} has one header for its {layout.lengths[0]} frame(s), so angle_key "
-            "(--angle-key) gives no rotation; give a file of angles"
-        )
-    angles = headers.header_angles(layout.images, key)
-    in_space = str(first.get("TELESCOP", "")).strip().upper() in ("JWST", "HST")
-    if max(layout.lengths) > 1 and not in_space:
+def _warn_if_reordered(folder: Folder) -> None:
+    if folder.reordered:
         warn(
-            f"all the frames of a cube get its header's one {key}; if the field turned during a "
-            "cube, companions are smeared and misplaced: give a file of one angle a frame",
+            "the files are read in the natural order of their names, which is not that of the "
+            "list; check that the angles follow the names",
             AngleWarning,
         )
-    return np.repeat(angles, layout.lengths)
 
 
-def _size(cube: Array) -> str:
-    *channels, frames, ny, nx = np.shape(cube)
-    return f"{frames} frames of {ny}×{nx}" + "".join(f" in {n} channels" for n in channels)
-
-
-def _summary(sequence: ADISequence, listing: Listing, fitted: bool) -> str:
-    inputs, angles = sequence.inputs, sequence.angle_list
-    names = [file.path.name for file in listing.files]
-    if len(set(names)) < len(names):
-        names = inputs["files"]
-    source = ", ".join(names if len(names) <= 10 else [*names[:3], "…", names[-1]])
-    if len(names) > 1:
-        source = f"{len(names)} files, in this order: {source}"
-    lines = [f"Read {_size(sequence.cube)} from {source}"]
-    if listing.passed_over:
-        lines.append(f"Passed over {few([path.name for path in listing.passed_over])}")
-    if inputs["crop"]:
-        lines.append("Cropped about the star from {}×{}".format(*inputs["frame_shape"]))
-    if flagged := inputs["n_flagged"]:
-        share = 100 * flagged / sequence.cube.size
-        lines.append(f"Left out {flagged} flagged pixel(s), {share:.2g}% of all")
-    origin = inputs["angle_key"] or inputs["angles"]
-    lines.append(
-        "Angles"
-        + (f" from {origin}" if origin else "")
-        + (f", with {inputs['angle_offset']:+g}°" if inputs["angle_offset"] else "")
-        + f": {angles[0]:.2f}° to {angles[-1]:.2f}°, {np.ptp(unwrapped(angles)):.2f}° of rotation"
-    )
-    if fitted:
-        lines.append(f"FWHM fitted to the PSF: {np.mean(sequence.fwhm):.2f} px")
-    return "\n".join(lines)
+def _references(array: Any, folder: Folder, window: Window, flip: str | None) -> Array | None:
+    """Cropped and flipped as the science frames are."""
+    if folder.references is not None:
+        frames = join(*folder.references, window, flip)[0]
+        return frames[0] if len(frames) == 1 else frames
+    if array is None:
+        return None
+    frames = values.as_floats(array, "ref")
+    if frames.shape[-2:] != (shape := folder.science.frame[1:]):
+        raise ValueError(f"ref has shape {frames.shape}, but the files' frames have {shape}")
+    return flipped(frames[..., *window], flip)

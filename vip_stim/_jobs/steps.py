@@ -25,6 +25,7 @@ from .._inputs.angles import as_angles
 from .._inputs.cubes import as_cube, as_frame, view
 from .._inputs.psfs import as_psf, gaussian_psf
 from .._inputs.regions import as_fwhm
+from .._inputs.transmission import Transmission, as_transmission
 from .._kernels.snr import snr_of
 from .._pipeline.memory import residual_cube_bytes
 from .._pipeline.options import sensible_ncomp
@@ -185,6 +186,7 @@ def inject_companions(
         it, a template that VIP normalised is taken as it is, with a warning in case of doubt.
     **options
         VIP's ``imlib``, ``interpolation``, ``transmission`` and ``radial_gradient``.
+        ``transmission`` may also be a map like a frame.
 
     Returns
     -------
@@ -226,9 +228,13 @@ def inject_companions(
     radii, thetas = (a.ravel() for a in np.broadcast_arrays(radii, thetas + branches[:, None]))
     limits.check_memory(8 * frames.size, frames.shape, "the injected cube")
 
+    dimming = as_transmission(options.pop("transmission", None), frames.shape, is_loose=True)
+    if dimming.table is not None:  # VIP's own way, which may dim each side of the PSF apart
+        options["transmission"], dimming = dimming.table, Transmission()
     result = frames.load(frames.float_type)
     for radius, angle in zip(radii, thetas, strict=True):
-        add_companion(result, psf, angles, flux, radius, angle, **options)
+        path = radius * np.exp(1j * np.deg2rad(angle - angles))
+        add_companion(result, psf, angles, flux * dimming.at(path), radius, angle, **options)
     x, y = to_xy(frames.shape, radii, thetas)
     table = pd.DataFrame({"x": x, "y": y, "separation": radii, "theta": thetas % 360})
     return Injection(result.reshape(frames.shape_given), table)

@@ -64,22 +64,28 @@ def as_setting(
     if tuple(rotation.options.get("cxy", star)) != star:
         raise ValueError(
             f"cxy would move only the rotation here; give it to stim_detect itself, or "
-            f" shift the star to x, y = {star}"
+            f"shift the star to x, y = {star}"
         )
     angles = as_angles(angle_list, frames.shape[1], must_rotate=must_rotate)
     widths, channels = as_fwhm(fwhm, frames.shape), frames.shape[0]
     wavelengths, spectrum = as_wavelengths(wavelengths, channels), as_spectrum(spectrum, channels)
+    is_magnified = False
     if wavelengths is not None and channels > 1:
         # A single width or template is that of the shortest wavelength.
         scales = wavelengths / wavelengths.min()
         widths = as_fwhm(widths * scales, frames.shape) if np.size(fwhm) == 1 else widths
         if psf_template is not None and len(images := as_images(psf_template)) == 1:
             psf_template = magnified(as_psf(images, 1, widths[[scales.argmin()]])[0], scales)
+            is_magnified = True
         spectrum = np.ones(channels) if spectrum is None else spectrum
     else:
         wavelengths = None
     region = as_region(mask, frames.shape, float(widths.mean()))
-    psf = gaussian_psf(widths) if psf_template is None else as_psf(psf_template, channels, widths)
+    psf = (
+        gaussian_psf(widths)
+        if psf_template is None
+        else as_psf(psf_template, channels, widths, is_magnified)
+    )
     if must_rotate:
         check_rotation(angles, float(widths.mean()), region)
     known: Any = {

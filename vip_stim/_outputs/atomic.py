@@ -5,6 +5,8 @@ import tempfile
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
+from .._base.signals import unwinding
+
 Writer = Callable[..., object]  # called with the path to write
 
 
@@ -24,6 +26,7 @@ def check_writable(folder: Path, names: Collection[str], overwrite: bool) -> Non
             )
 
 
+@unwinding()
 def write_all(folder: Path, writers: Mapping[str, Writer | None], overwrite: bool) -> list[Path]:
     """Write each file beside its place, and move them in only when all are complete.
 
@@ -36,7 +39,13 @@ def write_all(folder: Path, writers: Mapping[str, Writer | None], overwrite: boo
     try:
         with tempfile.TemporaryDirectory(prefix=".writing-", dir=folder) as staging:
             for name, writer in wanted.items():
-                writer(Path(staging, name))
+                try:
+                    writer(Path(staging, name))
+                except OSError as error:
+                    cause = error.strerror or f"{error}; is the disk full?"
+                    raise OSError(
+                        *filter(None, [error.errno, f"cannot write {folder / name}: {cause}"])
+                    ) from error
             check_writable(folder, writers, overwrite)  # drawing takes a while
             for name in writers.keys() - wanted.keys():
                 (folder / name).unlink(missing_ok=True)

@@ -17,6 +17,7 @@ import pandas as pd
 from .._base.types import Array
 from .._version import __version__
 from .records import encode
+from .tables import layout
 
 FORMAT_VERSION = 3
 _PACKAGES = {
@@ -51,10 +52,6 @@ CARDS = {
 }
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    table.to_csv(path, index=False)
-
-
 def write_fits(
     images: Mapping[str, Array],
     tables: Mapping[str, pd.DataFrame],
@@ -74,6 +71,8 @@ def write_fits(
         value = _card_value(record["parameters"].get(name))
         fits_in = len(str(value)) <= 18 or isinstance(value, float)
         header[keyword] = value, comment if fits_in else ""
+    if flip := parameters.get("inputs", {}).get("flip"):
+        header["FLIP"] = str(flip), "axis that was reversed, to undo a mirror"
     header["STIMVER"] = __version__, "vip-stim"
     for package, keyword in _PACKAGES.items():
         header[keyword] = _version(package), package
@@ -106,7 +105,7 @@ def write_images(
 
 
 def _image_hdus(images: Mapping[str, Array | None], parameters: Mapping[str, Any]) -> list[Any]:
-    """With a plate scale, images of the sky get a WCS of offsets from the star, East to the left."""
+    """With a plate scale, images of the sky get a WCS of offsets from the star."""
     from astropy.io import fits
 
     hdus = [
@@ -147,7 +146,7 @@ def _record(parameters: Mapping[str, Any], fields: Mapping[str, Any]) -> dict[st
     arrays, tables, others = {}, {}, {}
     for name, value in fields.items():
         if isinstance(value, pd.DataFrame):
-            tables[name] = {"rows": len(value), "columns": value.dtypes.astype(str).to_dict()}
+            tables[name] = layout(value)
         elif isinstance(value, np.ndarray) and value.ndim > 1:
             arrays[name] = value.dtype.name
         else:

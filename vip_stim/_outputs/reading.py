@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from .._inputs.files.storage import reading
 from .._version import __version__
 from .files import CARDS, FORMAT_VERSION
 from .records import decode
+from .tables import read_csv
 
 
 def read_fields(path: Path, places: Mapping[str, str]) -> dict[str, Any]:
@@ -78,34 +78,17 @@ def _data(path: Path, extension: str) -> Array:
         return fits.getdata(path, *filter(None, [extension]), memmap=False)
 
 
-def _table(
-    path: Path, extension: str, rows: int | None = None, columns: Mapping[str, str] | None = None
-) -> pd.DataFrame:
-    data = _data(path, extension) if extension else None
+def _table(path: Path, extension: str, **layout: Any) -> pd.DataFrame:
+    if not extension:
+        with reading(path):
+            return read_csv(path, **layout)
+    data, kinds = _data(path, extension), layout.get("columns", {})
     with reading(path):
-        if data is None:
-            table = _csv(path, columns or {"method": "str"})
-        else:
-            fields = {name: np.array(data[name]) for name in data.dtype.names or ()}
-            table = pd.DataFrame(
-                {n: f.astype(f.dtype.newbyteorder("=")) for n, f in fields.items()}
-            )
-        if columns is not None and (len(table), list(table)) != (rows, list(columns)):
-            raise ValueError(f"it should have {rows} rows and {len(columns)} columns, as written")
-        # Older versions of pandas would make "nan" of a missing string.
-        return table.astype({n: kind for n, kind in (columns or {}).items() if kind != "str"})
-
-
-def _csv(path: Path, columns: Mapping[str, str]) -> pd.DataFrame:
-    if not path.read_bytes().endswith(b"\n"):
-        raise EOFError("its last line is cut short")
-    # A name such as "1" or "NA" is still a name.
-    read = partial(pd.read_csv, path, keep_default_na=False, na_values="")
-    types = {name: str if kind == "object" else kind for name, kind in columns.items()}
-    table, text = read(dtype=types), read(dtype=str)
-    for name in table.select_dtypes("float64"):  # some versions of pandas lose the last digit
-        table[name] = np.array([float(cell) for cell in text[name]])
-    return table
+        fields = {name: np.array(data[name]) for name in data.dtype.names or ()}
+        table = pd.DataFrame({n: f.astype(f.dtype.newbyteorder("=")) for n, f in fields.items()})
+        if layout and (len(table), list(table)) != (layout["rows"], list(kinds)):
+            raise ValueError(f"its {extension} lacks rows or columns that it was written with")
+        return table.astype(kinds)
 
 
 def _upgraded(record: dict[str, Any], path: Path) -> dict[str, Any]:

@@ -1,10 +1,14 @@
 """What ``verbose=True`` prints."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from .._inputs.angles import unwrapped
+from .._inputs.files.contents import few
 
 _LEAST_FAP = 1e-6
 _CALIBRATIONS = "cxy_error", "plsc_error", "north_error", "starphot_error"
@@ -12,6 +16,55 @@ _CALIBRATIONS = "cxy_error", "plsc_error", "north_error", "starphot_error"
 
 def rule(fap: float | None) -> str:
     return "the paper's rule" if fap is None else f"false-alarm probability {fap:g}"
+
+
+def size(cube: Any) -> str:
+    *channels, frames, ny, nx = np.shape(cube)
+    count = f"{frames} frame{'s' * (frames != 1)} of {ny}×{nx}"
+    return count + "".join(f" in {n} channels" for n in channels)
+
+
+def sequence(data: Any, passed_over: Mapping[str, list[Path]]) -> str:
+    """What `read_sequence` read, and where each fact came from."""
+    inputs, angles, sources = data.inputs, data.angle_list, data.inputs["sources"]
+    lines = [f"Read {size(data.cube)} from {_names(inputs['files'])}"]
+    if inputs["ref"]:
+        lines.append(f"References: {size(data.cube_ref)} from {_names(inputs['ref'])}")
+    for reason, paths in passed_over.items():
+        lines.append(f"Passed over {few([p.name for p in paths])}" + f" ({reason})" * bool(reason))
+    if inputs["crop"]:
+        lines.append("Cropped about the star from {}×{}".format(*inputs["frame_shape"]))
+    if inputs["flip"]:
+        lines.append(f"Flipped the frames in {inputs['flip']}, to undo a mirror")
+    if flagged := inputs["n_flagged"]:
+        share = 100 * flagged / data.cube.size
+        lines.append(f"Left out {flagged} flagged pixel(s), {share:.2g}% of all")
+    lines.append(
+        "Angles"
+        + (f" from {sources['angles']}" if "angles" in sources else "")
+        + ", negated" * (inputs["angle_sign"] < 0)
+        + (f", with {inputs['angle_offset']:+g}°" if inputs["angle_offset"] else "")
+        + f": {angles[0]:.2f}° to {angles[-1]:.2f}°, {np.ptp(unwrapped(angles)):.2f}° of rotation"
+    )
+    if "cxy" in sources:
+        lines.append("Star at x={:.2f}, y={:.2f} from {}".format(*inputs["cxy"], sources["cxy"]))
+    if "plsc" in sources:
+        lines.append(f"Plate scale from {sources['plsc']}: {data.plsc:.5g} arcsec a pixel")
+    if "wavelengths" in sources:
+        span = "{:.4g} to {:.4g} µm".format(*data.wavelengths[[0, -1]])
+        lines.append(f"Wavelengths from {sources['wavelengths']}: {span}")
+    if "epoch" in sources:
+        lines.append(f"Epoch from {sources['epoch']}: MJD {data.epoch:.3f}")
+    if "fwhm" in sources:
+        lines.append(f"FWHM fitted to the PSF: {np.mean(data.fwhm):.2f} px")
+    return "\n".join(lines)
+
+
+def _names(files: list[str]) -> str:
+    names = [Path(file).name for file in files]
+    names = files if len(set(names)) < len(names) else names
+    text = ", ".join(names if len(names) <= 10 else [*names[:3], "…", names[-1]])
+    return f"{len(names)} files, in this order: {text}" if len(names) > 1 else text
 
 
 def detection(
@@ -34,7 +87,7 @@ def detection(
         chances = [
             f"{p:.1e}" if not p < _LEAST_FAP else f"<{_LEAST_FAP:g}" for p in candidates["fap"]
         ]
-        shown = candidates.assign(fap=chances)
+        shown = candidates.assign(fap=chances).drop(columns="candidate", errors="ignore")
         lines.append(_text(shown, ".2f", True, separation_arcsec=".3f", value=".3g"))
     if extended := sum(candidates.get("extended", ())):
         lines.append(
@@ -59,6 +112,7 @@ def detection(
 def measurement(companions: pd.DataFrame, settings: Mapping[str, Any]) -> str:
     if companions.empty:
         return "No candidate to measure"
+    companions = companions.set_axis(list(companions.get("candidate", companions.index)))
     formats = {"x": ".2f", "y": ".2f", "separation": ".2f", "separation_arcsec": ".4f"}
     formats |= {"position_angle": ".2f", "flevel": ".4g", "contrast": ".2e", "delta_mag": ".2f"}
     table = pd.DataFrame(index=companions.index)

@@ -82,6 +82,8 @@ def detect(pipeline: Pipeline, method: str, fap: float | None, plsc: float | Non
             sources, ghosts = judged(judge, sources, per_amplitude)
             lobes, is_fooled = lobes + ghosts, judge.sees_smooth_emission and not is_noisy
     tables = [table(rows, image, calibration, setting.region, plsc) for rows in (sources, lobes)]
+    tables[0]["candidate"] = np.arange(len(tables[0]))
+    tables[1]["candidate"] = len(tables[0]) + np.arange(len(tables[1]))
     if judge is not None:
         warn_of_strangers(judge)
     _warn_of_emission(tables[0], method, is_fooled)

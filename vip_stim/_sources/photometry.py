@@ -73,6 +73,7 @@ def tables(
         first, magnitude = _brightness(fluxes[:, live].mean(axis=1), stars[:, live].mean(axis=1))
         position_columns = _columns(position, status == MEASURED)
         rows.append({**position_columns, **first, "status": status, **last, **magnitude})
+        rows[-1] |= {"companion": index, "candidate": index}
         covariances.append(_covariance(fluxes))
         for channel in range(channels):
             labels: dict[str, Any] = {"companion": index, "channel": channel}

@@ -242,7 +242,7 @@ class _Telescope:
         half = min(int(4 * most_fwhm), (size - 1) // 2)
         core = slice(size // 2 - half, size // 2 + half + 1)
         airy = self.image(np.ones(self.pupil.shape))[core, core]
-        self.psf = as_psf(airy, 1, np.array([fwhm]))[0]
+        self.psf = as_psf(airy, 1, np.array([fwhm]), is_exact=True)[0]
         self.gain = self.psf.max() / airy.max()
 
     def image(self, wave: Array) -> Array:

@@ -3,7 +3,13 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.types import Array
+
+_REMARK = re.compile(r"\b(from|not|no|was|were|original(ly)?|instead|than|before|formerly)\b")
 
 
 class Quantity(NamedTuple):
@@ -19,6 +25,28 @@ class Quantity(NamedTuple):
 
     def units_in(self, label: str) -> list[str]:
         return [unit for unit, text in self.units.items() if re.search(_word(text), _lower(label))]
+
+    def with_unit(self, numbers: Array, label: str, source: str) -> Any:
+        """A unit that the label only mentions, as in "converted from radians", is not theirs."""
+        from astropy import units
+
+        if len(named := self.units_in(label)) > 1:
+            raise ValueError(
+                f"{source} names several units in {label[:60]!r}; keep the numbers' own"
+            )
+        if not named:
+            return numbers
+        word = _word(self.units[named[0]])
+        is_stated = re.search(rf"([\[(_/,:=]|\bin|\bunits?( of| are| is)?)\s*{word}", _lower(label))
+        is_stated = (is_stated or len(label.split()) <= 3) and not _REMARK.search(_lower(label))
+        if named == ["rad"] and not (
+            is_stated and np.nanmax(np.abs(numbers), initial=0) < 4 * np.pi
+        ):
+            raise ValueError(
+                f"{source} says {label[:60]!r} and has angles up to {np.abs(numbers).max():.3g}, which "
+                "may be degrees or radians; head them 'angle [deg]' or 'angle [rad]'"
+            )
+        return units.Quantity(numbers, named[0]) if is_stated else numbers
 
     def is_unit(self, cell: str) -> bool:
         forms = (rf"\W*(units?\W+)?(in )?({text})\W*" for text in self.units.values())

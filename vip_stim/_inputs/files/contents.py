@@ -1,18 +1,24 @@
 """What a FITS or .npy file holds and whether it is whole, found without loading its data."""
 
 import math
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
+from numpy.lib import format as npy
 
 from ..._base.warnings import StimWarning, warn
-from .storage import kind_of, reading, unpacked
+from ..limits import check_size
+from .storage import is_packed, kind_of, opened, reading
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _ALL_ONES = 2**32 - 1
+_BLOCK = 2880  # bytes
+_END = re.compile(rb"(?:.{80})*?END(?![\w-])", re.DOTALL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,47 +58,74 @@ class Contents(NamedTuple):
     sound: bool = True  # no checksum fails
 
 
-def scan(path: Path) -> Contents:
-    kind = kind_of(path)
+def scan(path: Path, is_read_whole: bool = False) -> Contents:
+    """One forward pass. A packed file that `is_read_whole` is refused once it proves too large."""
+    kind, images, tables, sound = kind_of(path), [], [], True
     if kind == "text":
         raise ValueError(f"{path} is not a FITS or .npy file")
-    with unpacked(path) as plain, reading(path):
-        if kind == "fits":
-            return _scan_fits(path, plain)
-        array = np.load(plain, mmap_mode="r")
-        image = Image(path, array.shape, array.dtype, array.offset, fortran=np.isfortran(array))
-        return Contents(path, [image], [])
+    with opened(path) as file:
+        parts = _npy_parts(path, file) if kind == "npy" else _fits_parts(path, file)
+        while True:
+            with reading(path):
+                part = next(parts, None)
+            if part is None:
+                return Contents(path, images, tables, sound)
+            if isinstance(part, Image):
+                images.append(part)
+                if is_read_whole and is_packed(path) and len(part.shape) > 1:
+                    check_size((1, 1, *part.shape[-2:]), str(part))
+            elif isinstance(part, bool):
+                sound &= part
+            else:
+                tables.append(part)
 
 
-def _scan_fits(path: Path, plain: Path) -> Contents:
+def _npy_parts(path: Path, file: IO[bytes]) -> Iterator[Image]:
+    is_old = npy.read_magic(file) == (1, 0)
+    shape, fortran, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(
+        file
+    )
+    if dtype.hasobject:
+        raise ValueError("it holds Python objects")
+    yield Image(path, shape, dtype, file.tell(), fortran=fortran)
+    _skip(file, math.prod(shape) * dtype.itemsize)
+
+
+def _fits_parts(path: Path, file: IO[bytes]) -> Iterator[Image | int | bool]:
+    """Images, the numbers of tables, and whether each checksum holds.
+
+    astropy would unpack the file once for each extension, load the data to check their sum, and
+    only warn of lost data, in the same words as of lost padding.
+    """
     from astropy.io import fits
 
-    images, tables, sound, size = [], [], True, plain.stat().st_size
-    with (
-        plain.open("rb") as file,
-        plain.open("rb") as parsed,
-        fits.open(parsed, disable_image_compression=True) as hdus,
-    ):
-        for index, hdu in enumerate(hdus):
-            header, place = hdu.header, hdu.fileinfo()
-            start, end = place["datLoc"], place["datLoc"] + place["datSpan"]
-            # astropy only warns of lost data, and in the same words of lost padding.
-            if hdu.size and start + hdu.size > size:
-                raise EOFError(f"{start + hdu.size - size} bytes are missing")
-            sound &= _sums_hold(file, header, place["hdrLoc"], start, end)
-            z = "Z" if keyword([header], "ZIMAGE") is True else ""
-            if z or hdu.is_image:
-                shape = tuple(header[f"{z}NAXIS{n}"] for n in range(header[f"{z}NAXIS"], 0, -1))
-                dtype, headers = np.dtype(_TYPES[header[f"{z}BITPIX"]]), (header, hdus[0].header)
-                if shape and math.prod(shape):
-                    images.append(Image(path, shape, dtype, None if z else start, index, headers))
-            elif isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
-                tables.append(index)
-        file.seek(end)
-        rest = file.read(2880)
-        if rest and (b"XTENSION".startswith(rest[:8]) or b"BITPIX  =" in rest):
-            raise EOFError(f"the header of extension {index + 1} cannot be read")
-    return Contents(path, images, tables, sound)
+    primary = None
+    for index in count():
+        text = file.read(_BLOCK)
+        if index and not (text and (b"XTENSION".startswith(text[:8]) or b"BITPIX  =" in text)):
+            return
+        while not _END.match(text[-_BLOCK:]):
+            if not (block := file.read(_BLOCK)) or len(text) > 10_000 * _BLOCK:
+                raise EOFError(f"the header of extension {index} cannot be read")
+            text += block
+        header = fits.Header.fromstring(text.decode("ascii", "replace").replace("\ufffd", "?"))
+        primary = header if primary is None else primary
+        lengths = [header[f"NAXIS{n}"] for n in range(1, header["NAXIS"] + 1)]
+        size = (math.prod(lengths) + header.get("PCOUNT", 0)) * abs(header["BITPIX"]) // 8
+        size, kind = size * bool(lengths), str(keyword([header], "XTENSION", "IMAGE")).strip()
+        if (z := "Z" * (keyword([header], "ZIMAGE") is True)) or kind == "IMAGE":
+            shape = tuple(header[f"{z}NAXIS{n}"] for n in range(header[f"{z}NAXIS"], 0, -1))
+            if shape and math.prod(shape):
+                dtype = np.dtype(_TYPES[header[f"{z}BITPIX"]])
+                yield Image(
+                    path, shape, dtype, None if z else file.tell(), index, (header, primary)
+                )
+        elif kind.endswith("TABLE"):
+            yield index
+        whole, data = (str(keyword([header], key, "")).strip() for key in ("CHECKSUM", "DATASUM"))
+        total = _skip(file, size, bool(whole or data))
+        yield not data or (data.isdecimal() and (total - int(data)) % _ALL_ONES == 0)
+        yield not whole or (total + _sum(text)) % _ALL_ONES == 0
 
 
 def keyword(headers: Iterable[Any], key: str, default: Any = None) -> Any:
@@ -111,22 +144,22 @@ def keyword(headers: Iterable[Any], key: str, default: Any = None) -> Any:
     return default
 
 
-def _sums_hold(file: IO[bytes], header: Any, first: int, start: int, end: int) -> bool:
-    """astropy's own check loads the data, and fails on headers that it has tidied."""
-    whole, data = (str(keyword([header], key, "")).strip() for key in ("CHECKSUM", "DATASUM"))
-    if not whole and not data:
-        return True
-    total = _sum(file, start, end)
-    if data and not (data.isdecimal() and (total - int(data)) % _ALL_ONES == 0):
-        return False
-    return not whole or (total + _sum(file, first, start)) % _ALL_ONES == 0
+def _skip(file: IO[bytes], size: int, is_summed: bool = False, step: int = 1 << 20) -> int:
+    """Go past some data, which must all be there, and their padding. Returns their checksum."""
+    padded, total, start = size + -size % _BLOCK, 0, file.tell()
+    if is_summed:
+        total = sum(_sum(file.read(min(step, padded - at))) for at in range(0, padded, step))
+        is_whole = file.tell() >= start + size
+    else:
+        file.seek(start + max(size - 1, 0))
+        is_whole = not size or bool(file.read(1 + padded - size))
+    if not is_whole:
+        raise EOFError("some of its data are missing")
+    return total
 
 
-def _sum(file: IO[bytes], start: int, end: int, step: int = 1 << 20) -> int:
-    file.seek(start)
-    blocks = (file.read(min(step, end - at)) for at in range(start, end, step))
-    words = (np.frombuffer(block + bytes(-len(block) % 4), ">u4") for block in blocks)
-    return sum(int(block.sum(dtype=np.uint64)) for block in words)
+def _sum(block: bytes) -> int:
+    return int(np.frombuffer(block + bytes(-len(block) % 4), ">u4").sum(dtype=np.uint64))
 
 
 def warn_of_checksums(files: Iterable[Contents]) -> None:

@@ -28,16 +28,18 @@ def natural(name: object) -> list[Any]:
     return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)]
 
 
-def list_files(cube: Any, others: Sequence[Path] = ()) -> Listing:
+def list_files(cube: Any, others: Sequence[Path] = (), is_read_whole: bool = False) -> Listing:
     """`others` are the job's other files, which may lie among the frames."""
     names = [cube] if isinstance(cube, str | os.PathLike) else cube
     names = list(names) if isinstance(names, Iterable) else [names]
     if not names or not all(isinstance(name, str | os.PathLike) for name in names):
         found = f"a {type(cube).__name__} of other things" if names else "an empty list"
-        raise TypeError(f"cube must name a file, a folder, a pattern or several, not {found}")
+        raise TypeError(
+            f"cube and ref must name a file, a folder, a pattern or several, not {found}"
+        )
     given = [Path(name).expanduser() for name in names]
     if len(given) == 1 and given[0].is_file():
-        return Listing([scan(given[0])], [], False)
+        return Listing([scan(given[0], is_read_whole)], [], False)
 
     # Beside files, a folder is what the shell's * also matched.
     enter = not any(path.is_file() for path in given)
@@ -45,7 +47,8 @@ def list_files(cube: Any, others: Sequence[Path] = ()) -> Listing:
     paths.sort(key=lambda path: (natural(path.absolute()), path))
     apart = {path.resolve() for path in others}
     wanted = [path for path in paths if path.resolve() not in apart and _may_hold_frames(path)]
-    files = [file for file in advancing(map(scan, wanted), len(wanted), "opening") if _frames(file)]
+    scans = (scan(path, is_read_whole) for path in wanted)
+    files = [file for file in advancing(scans, len(wanted), "opening") if _frames(file)]
     if not files:
         raise ValueError(f"there is no FITS or .npy image in {few(given)}")
     files = [file for file in files if file.images[0].headers] or files  # FITS before .npy

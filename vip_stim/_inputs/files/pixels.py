@@ -8,17 +8,20 @@ import math
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from itertools import groupby
+from functools import cache
+from itertools import groupby, product
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from ..._base.progress import advancing
 from ..._base.types import Array
+from ..centring import flipped, shifted
+from ..limits import check_size
 from .contents import Image
 from .science import Science
-from .storage import mapped, reading, unpacked
+from .storage import mapped, opened, reading, unpacked
 
 Window = tuple[slice, slice]
 WHOLE = (slice(None), slice(None))
@@ -26,30 +29,55 @@ LARGE = 1 << 24  # bytes; a larger cube stays on disk
 _CHUNK_PIXELS = 1 << 18
 
 
+def stored(image: Image) -> Array:
+    """The numbers of an image that is not in tiles, as a read-only view of its file."""
+    with unpacked(image.path) as plain, plain.open("rb") as file, reading(image.path):
+        order: Any = "F" if image.fortran else "C"
+        return np.ndarray(image.shape, image.dtype, mapped(file), image.offset or 0, order=order)
+
+
 @contextmanager
-def stored(path: Path) -> Iterator[Callable[[Image], Array]]:
-    """Yield a function that gives the numbers of this file's images as they are stored."""
+def sections(path: Path, is_forward: bool = False) -> Iterator[Callable[..., Array]]:
+    """Yield a function that reads only some slices of an image's stored numbers.
+
+    If each image `is_forward` read, a packed file needs no plain copy.
+    """
     from astropy.io import fits
 
-    with unpacked(path) as plain, plain.open("rb") as file, ExitStack() as stack:
-        buffer, hdus = mapped(file), None
+    with ExitStack() as stack:
+        plain = path if is_forward else stack.enter_context(unpacked(path))
+        stream = cache(lambda key: stack.enter_context(opened(plain)))
+        options = {"do_not_scale_image_data": True, "memmap": False}
+        hdus = cache(lambda: stack.enter_context(fits.open(stream("tiles"), **options)))
+        view = cache(stored)
 
-        def raw(image: Image) -> Array:
-            nonlocal hdus
+        def read(image: Image, index: Sequence[slice]) -> Array:
+            if image.fortran:
+                return view(image)[*index]
             with reading(path):
                 if image.offset is not None:
-                    order: Any = "F" if image.fortran else "C"
-                    return np.ndarray(image.shape, image.dtype, buffer, image.offset, order=order)
-                if hdus is None:
-                    hdus = stack.enter_context(fits.open(file, do_not_scale_image_data=True))
+                    return _rows(stream(image if is_forward else None), image, index)
+                parts = iter(index)
                 try:
-                    return hdus[image.index].data.reshape(image.shape)
+                    tiles = hdus()[image.index].section
+                    return tiles[*(0 if n == 1 else next(parts) for n in image.stored_shape)]
                 except MemoryError:
                     raise
                 except Exception as error:  # each codec has its own
                     raise ValueError(error) from None
 
-        yield raw
+        yield read
+
+
+def _rows(file: IO[bytes], image: Image, index: Sequence[slice]) -> Array:
+    *leading, rows, columns = (range(n)[part] for n, part in zip(image.shape, index, strict=True))
+    line, blocks = image.shape[-1] * image.dtype.itemsize, []
+    for place in product(*leading):
+        first = int(np.ravel_multi_index((*place, rows.start), image.shape[:-1]))
+        file.seek((image.offset or 0) + first * line)
+        block = np.frombuffer(file.read(len(rows) * line), image.dtype)
+        blocks.append(block.reshape(len(rows), -1)[:, index[-1]].copy())
+    return np.reshape(blocks, (*map(len, leading), len(rows), len(columns)))
 
 
 def physical(raw: Array, image: Image, dtype: Any = None) -> Array:
@@ -81,7 +109,10 @@ def _float_type(images: Sequence[Image]) -> np.dtype[Any]:
 
 
 def join(
-    parts: Sequence[Science], shapes: Sequence[tuple[int, ...]], window: Window = WHOLE
+    parts: Sequence[Science],
+    shapes: Sequence[tuple[int, ...]],
+    window: Window = WHOLE,
+    flip: str | None = None,
 ) -> tuple[Array, int]:
     """The parts, each of its (channel, time, y, x) shape, along time; and the pixels flagged.
 
@@ -91,10 +122,12 @@ def join(
     dtype, (channels, _, ny, nx) = _float_type(images), shapes[0]
     frame = (channels, len(range(ny)[window[0]]), len(range(nx)[window[1]]))
     shape = (sum(shape[1] for shape in shapes), *frame)
+    check_size((channels, shape[0], *frame[1:]), str(images[0]))
     large = math.prod(shape) * dtype.itemsize > LARGE
-    if large and len(parts) == 1 and not parts[0].flags and _scaling(images[0]) == (1, 0, None):
-        with stored(images[0].path) as raw:
-            return raw(images[0]).reshape(shapes[0])[..., *window], 0
+    is_plain = len(parts) == 1 and window == WHOLE and images[0].offset is not None
+    is_plain &= not (flip or parts[0].flags or any(parts[0].shift))
+    if large and is_plain and _scaling(images[0]) == (1, 0, None):
+        return stored(images[0]).reshape(shapes[0]), 0
 
     step = max(_CHUNK_PIXELS // math.prod(frame), 1)
     total = sum(-(-shape[1] // step) for shape in shapes)
@@ -104,7 +137,7 @@ def join(
         for chunk, count in advancing(
             _chunks(parts, shapes, window, step, dtype), total, "reading"
         ):
-            flagged += count
+            chunk, flagged = flipped(chunk, flip), flagged + count
             if spill is None:
                 chunks.append(chunk)
             else:
@@ -122,22 +155,29 @@ def _chunks(
     step: int,
     dtype: np.dtype[Any],
 ) -> Iterator[tuple[Array, int]]:
-    for path, group in groupby(zip(parts, shapes, strict=True), lambda pair: pair[0].image.path):
-        with stored(path) as raw:
-            for (image, flags), shape in group:
-                data, *marks = (
-                    np.broadcast_to(raw(source), image.shape).reshape(shape)[..., *window]
-                    for source in (image, *(flag for flag, _ in flags))
-                )
-                has_blank = _scaling(image)[2] is not None
+    for path, pairs in groupby(zip(parts, shapes, strict=True), lambda pair: pair[0].image.path):
+        group = list(pairs)
+        with sections(path, len(group) == 1 and 1 in group[0][1][:2]) as read:
+            for part, shape in group:
                 for start in range(0, shape[1], step):
-                    frames = np.s_[:, start : start + step]
-                    chunk = physical(data[frames], image, dtype)
-                    bad = np.isnan(chunk) if has_blank else np.zeros(chunk.shape, bool)
-                    for mark, (flag, bits) in zip(marks, flags, strict=True):
-                        bad |= _is_flagged(physical(mark[frames], flag, float), bits)
-                    chunk[bad] = np.nan
-                    yield chunk, int(np.count_nonzero(bad))
+                    index = np.s_[:, start : start + step, *(WHOLE if any(part.shift) else window)]
+                    chunk, count = _chunk(read, part, shape, index, dtype)
+                    if any(part.shift):
+                        chunk = np.array([shifted(one, part.shift)[:, *window] for one in chunk])
+                    yield chunk, count
+
+
+def _chunk(
+    read: Callable[..., Array], part: Science, shape: tuple[int, ...], index: Any, dtype: Any
+) -> tuple[Array, int]:
+    size = [len(range(n)[one]) for n, one in zip(shape, index, strict=True)]
+    index = [one for n, one in zip(shape, index, strict=True) if n != 1]
+    chunk = physical(read(part.image, index), part.image, dtype)
+    bad = np.isnan(chunk) if _scaling(part.image)[2] is not None else np.zeros(chunk.shape, bool)
+    for flag, bits in part.flags:
+        bad |= _is_flagged(physical(read(flag, index[-len(flag.shape) :]), flag, float), bits)
+    chunk[bad] = np.nan
+    return chunk.reshape(size), int(np.count_nonzero(bad))
 
 
 def _is_flagged(marks: Array, bits: int) -> Array:

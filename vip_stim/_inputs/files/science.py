@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..._base.warnings import StimWarning, warn
 from .contents import Contents, Image, few
+from .instruments import instrument_of
 
 _FLAGS = re.compile(r"((SCI|DATA)[._ -])?(MASK|DQ)[\d._ -]*")
 _ANCILLARY = re.compile(
@@ -14,8 +15,6 @@ _ANCILLARY = re.compile(
     r"|I?VAR(IANCE|_.*)?|WHT|WEIGHTS?|CON|CTX|AREA|SAMP|TIME)[\d._ -]*"
 )
 _DATA = ("PRIMARY", "SCI", "DATA")
-# JWST's other flags are advisory: a ramp with a jump or a saturated end still has a good slope.
-_JWST_BAD = 1 | 512  # DO_NOT_USE, NON_SCIENCE
 _HST_HARMLESS = {
     "ACS": 64,  # warm, which the dark corrects
     "NICMOS": 1024 | 2048,  # a source; signal in the zeroth read
@@ -27,6 +26,7 @@ _HST_HARMLESS = {
 class Science(NamedTuple):
     image: Image
     flags: list[tuple[Image, int]]  # each with the bits that mean "bad"
+    shift: tuple[float, float] = (0, 0)  # its star's (x, y) from the sequence's
 
 
 def find_science(
@@ -145,11 +145,7 @@ def _paired(images: list[Image], flags: list[Image]) -> list[tuple[Image, Image]
 
 
 def _bad_bits(image: Image) -> int:
-    telescope, instrument, detector = (
-        str(image.get(key, "")).strip().upper() for key in ("TELESCOP", "INSTRUME", "DETECTOR")
-    )
-    if telescope == "JWST":
-        return _JWST_BAD
+    instrument, detector = (str(image.get(k, "")).strip().upper() for k in ("INSTRUME", "DETECTOR"))
     serious = image.get("SDQFLAGS")  # HST's own list
     harmless = _HST_HARMLESS.get(instrument) or _HST_HARMLESS.get(f"{instrument} {detector}", 0)
-    return (serious if isinstance(serious, int) else -1) & ~harmless
+    return (serious if isinstance(serious, int) else instrument_of(image).bad_bits) & ~harmless

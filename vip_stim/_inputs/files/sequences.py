@@ -1,6 +1,5 @@
 """The frames of a sequence, from however many files and extensions."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ from .. import values
 from .contents import Contents, Image, warn_of_checksums
 from .pixels import WHOLE, Window
 from .science import Science, find_science
+from .wcs import is_spectral
 
 
 class Layout(NamedTuple):
@@ -22,17 +22,33 @@ class Layout(NamedTuple):
         return [part.image for part in self.parts]
 
     @property
+    def files(self) -> list[str]:
+        return list(dict.fromkeys(str(image.path) for image in self.images))
+
+    @property
+    def frame(self) -> tuple[int, ...]:
+        """(channel, y, x)"""
+        return self.shapes[0][0], *self.shapes[0][2:]
+
+    @property
     def lengths(self) -> list[int]:
         return [shape[1] for shape in self.shapes]
 
 
-def lay_out(files: Sequence[Contents], extension: str | int | None, dq_bits: int | None) -> Layout:
-    alone = len(files) == 1
+def lay_out(
+    files: Sequence[Contents], extension: str | int | None, dq_bits: int | None, with_others: bool
+) -> Layout:
+    """A file that is alone must hold a sequence, unless it goes `with_others`, such as references."""
+    alone = len(files) == 1 and not with_others
     parts = []
     for file in files:
         # Beside a cube of data, a primary frame is only a preview.
         has_cube = any(len(i.shape) > 2 and i.name in ("SCI", "DATA") for i in file.images)
-        parts += find_science(file, 3 if alone or has_cube else 2, extension, dq_bits)
+        is_one_frame = any(len(i.shape) == 2 < len(i.stored_shape) for i in file.images)
+        needs_cube = (
+            has_cube or (alone and not is_one_frame) or (len(files) == 1 and _holds_many(file))
+        )
+        parts += find_science(file, 3 if needs_cube else 2, extension, dq_bits)
     shapes = [_four_axes(part.image, alone) for part in parts]
     frames = [(shape[0], *shape[2:]) for shape in shapes]
     # The odd one out is to blame, even if it comes first.
@@ -40,11 +56,17 @@ def lay_out(files: Sequence[Contents], extension: str | int | None, dq_bits: int
     for part, frame in zip(parts, frames, strict=True):
         if frame != usual:
             raise ValueError(
-                f"{part.image} has frames of {_size(frame)}, but "
-                f"{parts[frames.index(usual)].image} has {_size(usual)}"
+                f"{part.image} has frames of {describe(frame)}, but "
+                f"{parts[frames.index(usual)].image} has {describe(usual)}"
             )
     warn_of_checksums(files)
     return Layout(parts, shapes)
+
+
+def _holds_many(file: Contents) -> bool:
+    """Whether it has a cube, or a frame an extension."""
+    names = [image.name.rstrip("0123456789") for image in file.images if len(image.shape) > 1]
+    return len(set(names)) < len(names) or any(len(image.shape) > 2 for image in file.images)
 
 
 def _four_axes(image: Image, alone: bool) -> tuple[int, ...]:
@@ -52,13 +74,12 @@ def _four_axes(image: Image, alone: bool) -> tuple[int, ...]:
     if len(shape) > 4:
         raise ValueError(f"{image} has shape {shape}, not (time, y, x) or (channel, time, y, x)")
     if len(shape) == 3 and not alone:
-        is_spectral = re.match(r"[AV]?WAV|FREQ|LAMBDA", str(image.get("CTYPE3", "")).upper())
-        if is_spectral or image.stored_shape == (shape[0], 1, *shape[1:]):
+        if is_spectral(image) or image.stored_shape == (shape[0], 1, *shape[1:]):
             return (shape[0], 1, *shape[1:])
     return (1, 1, *shape)[-4:]
 
 
-def _size(frame: tuple[int, ...]) -> str:
+def describe(frame: tuple[int, ...]) -> str:
     return f"{frame[1]}×{frame[2]} pixels" + (f" in {frame[0]} channels" if frame[0] > 1 else "")
 
 

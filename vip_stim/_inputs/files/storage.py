@@ -31,8 +31,17 @@ def kind_of(path: Path) -> str:
 
 
 def content(path: Path, size: int = -1) -> bytes:
-    with reading(path), (_opener(path) or open)(path, "rb") as file:
+    with reading(path), opened(path) as file:
         return file.read(size)
+
+
+def opened(path: Path) -> IO[bytes]:
+    """A packed file is unpacked as it is read, so going back in it is slow."""
+    return (_opener(path) or open)(path, "rb")
+
+
+def is_packed(path: Path) -> bool:
+    return _opener(path) is not None
 
 
 @contextmanager

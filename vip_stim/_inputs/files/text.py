@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .columns import Quantity, pick_column
+from ..._base.types import Array
+from .columns import ANGLES, Quantity, pick_column
 
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf)°?", re.IGNORECASE)
 # What stands in a number's place, and so is a bad value and not a heading: "(14.25)", "n/a".
 _VALUE = re.compile(rf"{_NUMBER.pattern}|\W*\d[\d., ]*\W*|#?n/?a|null|#\S+[!?]", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
 
 
@@ -26,9 +28,11 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def read_column(content: bytes, source: str, quantity: Quantity, column: str | None) -> Any:
-    """The numbers in a text file; with their unit, if their header names it."""
-    text = _decode(content, source)
+def read_column(
+    content: bytes, source: str, quantity: Quantity, column: str | None
+) -> tuple[Any, list[list[str]]]:
+    """The numbers in a text file, with their unit if their header names it; and every column."""
+    text = decoded(content, source)
     if text.startswith("# %ECSV"):
         return _read_ecsv(text, source, quantity, column)
     lines, comments = _split_comments(text)
@@ -50,13 +54,31 @@ def read_column(content: bytes, source: str, quantity: Quantity, column: str | N
     else:
         label, found = _one_column(rows, headers, source, quantity, column)
     numbers = np.array([_number(cell, line, source) for line, cell in found])
-    if len(quantity.units_in(label)) > 1:
-        raise ValueError(f"{source} names several units in {label[:60]!r}; keep the numbers' own")
-    if unit := quantity.unit_in(label):
-        from astropy import units
+    _require_one_reading(found, numbers, source, quantity)
+    columns = [list(cells) for cells in zip(*(row.cells for row in rows), strict=True)]
+    return quantity.with_unit(numbers, label, source), columns if len(rows) > 1 else []
 
-        return units.Quantity(numbers, unit)
-    return numbers
+
+def _require_one_reading(
+    found: list[tuple[int, str]], numbers: Array, source: str, quantity: Quantity
+) -> None:
+    """A point or a comma may mark the thousands."""
+    marked = {mark: [pair for pair in found if mark in pair[1]] for mark in ".,"}
+    if all(marked.values()):
+        (line, cell), (other, second) = (pairs[0] for pairs in marked.values())
+        raise ValueError(
+            f"{source} has both a point and a comma in its numbers: {cell!r} on line {line} and "
+            f"{second!r} on line {other}; keep one decimal mark, and none for the thousands"
+        )
+    cells = marked["."] + marked[","]
+    if quantity is ANGLES or not cells or not all(_THOUSANDS.fullmatch(c) for _, c in cells):
+        return
+    grouped = np.abs(numbers) * [1000 if pair in cells else 1 for pair in found]
+    if grouped.max() * np.abs(numbers).min() < 0.99 * np.abs(numbers).max() * grouped.min():
+        raise ValueError(
+            f"{source}, line {cells[0][0]}: the mark in {cells[0][1]!r} may be that of decimals or "
+            "of thousands; write the numbers with none for the thousands"
+        )
 
 
 def _one_column(
@@ -107,7 +129,7 @@ def _heading(
     return headers[at], units
 
 
-def _decode(content: bytes, source: str) -> str:
+def decoded(content: bytes, source: str) -> str:
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -202,4 +224,5 @@ def _read_ecsv(text: str, source: str, quantity: Quantity, column: str | None) -
     from astropy.table import Table
 
     table = Table.read(text.splitlines(), format="ascii.ecsv")
-    return table.columns[pick_column(table.colnames, column, source, quantity)]
+    found = table.columns[pick_column(table.colnames, column, source, quantity)]
+    return found, [list(map(str, cells)) for cells in table.itercols()]

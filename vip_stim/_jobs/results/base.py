@@ -8,11 +8,14 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from ..._inputs import values
 from ..._outputs import plots
 from ..._outputs.atomic import Writer, write_all
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+FIGURE_FORMATS = ("png", "pdf", "svg")
 
 
 class Plottable(ABC):
@@ -39,19 +42,34 @@ class Result(Plottable):
     def _record_file(cls) -> str:
         return next((name for name in cls._files if name.endswith(".json")), cls._files[0])
 
+    @classmethod
+    def _figures(cls) -> dict[str, str]:
+        return {kind: str(Path(cls._files[-1]).with_suffix(f".{kind}")) for kind in FIGURE_FORMATS}
+
+    @classmethod
+    def _names(cls) -> list[str]:
+        """Of every file that it may write."""
+        return [*cls._files[:-1], *cls._figures().values()]
+
     def write(
         self,
         folder: str | PathLike[str],
         *,
         overwrite: bool = False,
         inputs: Mapping[str, Any] | None = None,
+        figure_format: str = "png",
     ) -> list[Path]:
         """Save the result's files in a folder, all or none, and return their paths.
 
         Files of the same names are kept, with a `FileExistsError`, unless `overwrite` is true.
         `inputs` says where the data came from, as ``read_sequence(...).inputs`` does, and is
-        saved as ``parameters["inputs"]``. `read_result` gives the result back.
+        saved as ``parameters["inputs"]``. `figure_format` is "png", "pdf" or "svg".
+        `read_result` gives the result back.
         """
+        return write_all(Path(folder).expanduser(), self._named(inputs, figure_format), overwrite)
+
+    def _named(self, inputs: Any, figure_format: str) -> dict[str, Writer | None]:
+        figure = self._figures()[values.choice(figure_format, "figure_format", FIGURE_FORMATS)]
         result: Any = self
         if inputs is not None:
             if not isinstance(inputs, Mapping):
@@ -59,11 +77,13 @@ class Result(Plottable):
                     f"inputs must be a dict, as a sequence's .inputs, not a {type(inputs).__name__}"
                 )
             result = replace(result, parameters={**self.parameters, "inputs": dict(inputs)})
-        writers = [*result._writers(), partial(plots.save, self._draw)]
-        named, record = dict(zip(self._files, writers, strict=True)), self._record_file()
+        named, record = dict.fromkeys(self._names()), self._record_file()
+        named |= zip(self._files[:-1], result._writers(), strict=True)
         others = {f.name: getattr(self, f.name) for f in fields(result) if f.name != "parameters"}
-        named[record] = partial(named[record], fields=others)
-        return write_all(Path(folder).expanduser(), named, overwrite)
+        return named | {
+            record: partial(named[record], fields=others),  # type: ignore[arg-type]
+            figure: partial(plots.save, self._draw),
+        }
 
     def _announce(self, plot: bool, verbose: bool) -> None:
         if verbose:

@@ -11,6 +11,7 @@ from ..._base.types import Array
 from ..._maps.methods import label
 from ..._outputs import files, summaries
 from ..._outputs.atomic import Writer
+from ..._outputs.tables import write_csv
 from .base import Result
 
 if TYPE_CHECKING:
@@ -86,8 +87,8 @@ class CompletenessResult(Result):
 
     def _writers(self) -> list[Writer | None]:
         return [
-            partial(files.write_csv, self.limits),
-            None if self.companions is None else partial(files.write_csv, self.companions),
+            partial(write_csv, self.limits),
+            None if self.companions is None else partial(write_csv, self.companions),
             None
             if self.limit_map is None
             else partial(files.write_images, None, self._maps(), self.parameters),

@@ -11,6 +11,7 @@ from ..._base.types import Array
 from ..._maps.methods import label
 from ..._outputs import files, summaries
 from ..._outputs.atomic import Writer
+from ..._outputs.tables import write_csv
 from .base import Result
 
 if TYPE_CHECKING:
@@ -28,14 +29,15 @@ class DetectionResult(Result):
         ``separation`` in pixels, ``separation_arcsec`` if `plsc` was given, VIP's ``theta``
         and the ``position_angle`` east of North in degrees, the map's ``value``, ``fap``,
         the probability that a planet-free map reaches that value, and ``extended``, which is
-        true where the peak is wider than a point source, as on a disk.
+        true where the peak is wider than a point source, as on a disk. ``candidate`` is its
+        number in the summary and the figure, counted from 0.
     side_lobes : DataFrame
         The other peaks above the threshold, which are faint enough and near enough to be the
         rings or ghosts of a brighter source, or what its removal left.
     detection_map, inverse_map : ndarray
         The map and its opposite-angles twin, 0 where they lack data. With references and too
         little rotation, the twin is the map of one reference frame. A whitened map is flux over
-        error, and shows each fitted source as a Gaussian whose height is its ``value``.
+        error, and shows each fitted source as a bump whose height is its ``value``.
     threshold : float
     frame : ndarray
         The processed frame: the mean of the derotated residuals.
@@ -92,7 +94,7 @@ class DetectionResult(Result):
         tables = {"CANDIDATES": self.candidates, "SIDE_LOBES": self.side_lobes}
         return [
             partial(files.write_fits, images, tables, self.threshold, self.parameters),
-            partial(files.write_csv, self.candidates),
+            partial(write_csv, self.candidates),
         ]
 
     def __repr__(self) -> str:

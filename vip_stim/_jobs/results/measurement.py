@@ -10,6 +10,7 @@ from ..._base.types import Array
 from ..._inputs import values
 from ..._outputs import files, summaries
 from ..._outputs.atomic import Writer
+from ..._outputs.tables import write_csv
 from .base import Result
 
 if TYPE_CHECKING:
@@ -20,8 +21,8 @@ if TYPE_CHECKING:
 class MeasurementResult(Result):
     """What `measure_companions` fitted.
 
-    ``write`` saves companions.csv, removed.fits, measurement.json and measurement.png, and
-    spectra.csv for a cube with channels.
+    ``write`` saves companions.csv, removed.fits, measurement.json and measurement.png; also
+    spectra.csv for a cube with channels, and orbitize.csv with `plsc` if `inputs` has an epoch.
 
     Attributes
     ----------
@@ -32,7 +33,8 @@ class MeasurementResult(Result):
         "measured"; "not detected", where the flux is that at the given position, which has no
         errors; or "outside the data", "repeated" or "unsettled", with no flux. Then, with
         `plsc`, ``ra_offset`` and ``dec_offset`` in arcseconds East and North, and their errors'
-        correlation ``radec_corr``; and with `starphot`, ``delta_mag``.
+        correlation ``radec_corr``; and with `starphot`, ``delta_mag``. Last come the row's
+        own number, ``companion``, and that of the ``candidate`` which it was made from.
     cube : ndarray
         The cube without the companions that have a flux, in its own shape and centring.
     frames, maps : ndarray
@@ -40,7 +42,7 @@ class MeasurementResult(Result):
     parameters : dict
         The settings that gave this result.
     spectra : DataFrame or None
-        For a cube with channels, one row for each ``companion`` (its row above) and
+        For a cube with channels, one row for each ``companion`` (as above) and
         ``channel``: ``wavelength`` if given, ``flevel`` and ``contrast``, with their errors.
     spectral_covariance : ndarray or None
         For such a cube, the (companion, channel, channel) covariance of ``flevel``.
@@ -49,6 +51,7 @@ class MeasurementResult(Result):
     _files = (
         "companions.csv",
         "spectra.csv",
+        "orbitize.csv",
         "removed.fits",
         "measurement.json",
         "measurement.png",
@@ -71,9 +74,7 @@ class MeasurementResult(Result):
         """
         if "ra_offset" not in self.companions:
             raise ValueError("to_orbitize needs offsets on the sky; give measure_companions plsc")
-        mjd = values.number(getattr(epoch, "mjd", epoch), "epoch")
-        if not 15_020 < mjd < 124_593:  # the years 1900 to 2200
-            raise ValueError(f"epoch must be a Modified Julian Date, such as 59800.5, not {mjd:g}")
+        mjd = values.as_epoch(epoch)
         rows = self.companions.reset_index(drop=True).query("status == 'measured'")
         table = pd.DataFrame({"epoch": mjd, "object": rows.index + 1}, rows.index)
         for ours, theirs in (("ra_offset", "raoff"), ("dec_offset", "decoff")):
@@ -83,16 +84,19 @@ class MeasurementResult(Result):
     def _draw(self, figure: "Figure") -> None:
         from ..._outputs.plots.measurement import draw
 
-        draw(figure, self.companions, self.spectra, self.frames, self.maps, self.parameters["fwhm"])
+        draw(figure, self.companions, self.spectra, self.frames, self.maps, self.parameters)
 
     def _summary(self) -> str:
         return summaries.measurement(self.companions, self.parameters)
 
     def _writers(self) -> list[Writer | None]:
         images = {"FRAMES": self.frames, "MAPS": self.maps, "COVARIANCE": self.spectral_covariance}
+        epoch = self.parameters.get("inputs", {}).get("epoch")
+        has_orbit = epoch is not None and "ra_offset" in self.companions
         return [
-            partial(files.write_csv, self.companions),
-            None if self.spectra is None else partial(files.write_csv, self.spectra),
+            partial(write_csv, self.companions),
+            None if self.spectra is None else partial(write_csv, self.spectra),
+            partial(write_csv, self.to_orbitize(epoch)) if has_orbit else None,
             partial(files.write_images, self.cube, images, self.parameters),
             partial(files.write_json, self.parameters),
         ]

@@ -9,6 +9,7 @@ import pandas as pd
 from ..._maps.methods import label
 from ..._outputs import files, summaries
 from ..._outputs.atomic import Writer
+from ..._outputs.tables import write_csv
 from .base import Result
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ class ROCResult(Result):
         return summaries.roc(self.curves, self.parameters)
 
     def _writers(self) -> list[Writer]:
-        tables = (partial(files.write_csv, table) for table in (self.curves, self.injections))
+        tables = (partial(write_csv, table) for table in (self.curves, self.injections))
         return [*tables, partial(files.write_json, self.parameters)]
 
     def __repr__(self) -> str:

@@ -19,6 +19,7 @@ def roc(
 ) -> None:
     figure.set_size_inches(10, 4.2)
     by_count, by_trials = figure.subplots(1, 2, sharey=True)
+    lines = {}
     for name, curve in curves.groupby("method", sort=False):
         at_zero = curve["tpr"][curve["mean_fp"] == 0].iloc[-1]
         text = f"{labels[name]}: {at_zero:.0%} with no false positive"
@@ -27,7 +28,8 @@ def roc(
             y, low, high = (
                 np.append(curve[c], curve[c].iloc[-1]) for c in ("tpr", "tpr_low", "tpr_high")
             )
-            (line,) = axes.step(x, y, where="post", label=text)
+            (line,) = axes.step(x, y, where="post")
+            lines[text] = line
             axes.fill_between(
                 x, low, high, step="post", color=line.get_color(), alpha=0.15, linewidth=0
             )
@@ -36,9 +38,13 @@ def roc(
     by_count.set(xlim=(-0.03, 100), ylim=(-0.02, 1.02), xlabel="mean number of false positives")
     by_count.set_ylabel("true-positive rate, with 95% interval")
     by_trials.set(xlim=(-0.02, 1.01), xlabel="fraction of trials with a false positive")
-    figure.legend(
-        *by_trials.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    # A user's name is set afterwards, or "$" would start mathematics, and "_" would hide it.
+    blanks = [" "] * len(lines)
+    legend = figure.legend(
+        lines.values(), blanks, loc="outside lower center", ncols=2, frameon=False
     )
+    for label, text in zip(legend.texts, lines, strict=True):
+        label.set(text=text, parse_math=False, usetex=False)
 
     quantity = "flux" if settings["starphot"] is None else "contrast"
     figure.suptitle(
@@ -63,13 +69,16 @@ def completeness(
     if companions is not None:
         known = companions[(companions["status"] == "measured") & (companions[column] > 0)]
 
-    shown = np.concatenate([y, low, high, known[column]])
+    five_sigma = np.array(table.get(f"{column}_5sigma", []), float)
+    shown = np.concatenate([y, low, high, known[column], five_sigma])
     shown = shown[np.isfinite(shown) & (shown > 0)]
     bottom, top = (shown.min() / 1.6, shown.max() * 2.5) if shown.size else (1, 10)
     axes.set(yscale="log", ylim=(bottom, top))
     text = f"{100 * settings['completeness']:g}% completeness"
     axes.plot(x, y, "o-", color=DIRECT, markersize=3.5, label=text)
     _interval(axes, x, y, low, high)
+    if np.isfinite(five_sigma).any():
+        axes.plot(x, five_sigma, "s--", color="0.35", markersize=2.5, linewidth=1, label="5σ")
     if (missed := x[~table["reached"]]).size:
         heights = np.full(missed.size, top / 1.2)
         axes.plot(missed, heights, "x", color="black", label="no flux reaches it")

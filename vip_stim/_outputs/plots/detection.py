@@ -14,7 +14,7 @@ from matplotlib.patches import Circle
 from ..._base.geometry import separations
 from ..._base.types import Array
 from ..summaries import rule
-from .style import ALERT, DIRECT, OPPOSITE, separation_axis
+from .style import ALERT, DIRECT, OPPOSITE, Sky, separation_axis
 
 _MOST_LABELS = 20
 _RANGE = 3  # thresholds
@@ -38,41 +38,50 @@ def draw(
     figure.set_size_inches(12, 7)
     layout: Any = [["frame", "direct", "opposite"], ["profile"] * 3]
     axes = figure.subplot_mosaic(layout, height_ratios=(1.35, 1))
-    region = images.region
+    region, sky = images.region, Sky(images.region.shape, settings["plsc"])
+    second = settings.get("inverse_map", "opposite angles")
     maps = {"direct": images.direct, "opposite": images.opposite}
 
     reach = np.percentile(np.abs(images.frame[region]), 99.7) if region.any() else 1
-    shown = _image(axes["frame"], images.frame, region, "processed frame", "RdBu_r", -reach, reach)
+    frame = np.where(region, images.frame, np.nan)
+    shown = _image(axes["frame"], frame, sky, "processed frame", "RdBu_r", -reach, reach)
     figure.colorbar(shown, ax=axes["frame"], label="flux (the cube's units)", shrink=0.85)
-    axes["frame"].set_ylabel("y (px)")
+    axes["frame"].set_ylabel(sky.labels[1])
+    if sky.plsc is not None:
+        sky.compass(axes["frame"])
 
     both = np.concatenate([image[region] for image in maps.values()])
     # A bright source may saturate the scale, so that those near the threshold still show.
     low = np.percentile(both, 5)
     high = np.clip(both.max(), min(threshold, 2 * both.max()), _RANGE * threshold)
-    for (key, image), title in zip(maps.items(), (f"{name} map", "opposite angles"), strict=True):
-        shown = _image(axes[key], image, region, title, "magma", low, high)
+    for (key, image), title in zip(maps.items(), (f"{name} map", second), strict=True):
+        shown = _image(axes[key], np.where(region, image, np.nan), sky, title, "magma", low, high)
     extend = "max" if both.max() > high else "neither"
-    figure.colorbar(shown, ax=[axes[key] for key in maps], label=name, shrink=0.85, extend=extend)
+    unit = name
+    if settings.get("method") == "whitened":
+        unit = "flux / error (at a source, of its fit)"
+    figure.colorbar(shown, ax=[axes[key] for key in maps], label=unit, shrink=0.85, extend=extend)
 
     radius = 1.3 * settings["fwhm"]
-    for number, row in enumerate(found.itertuples(), 1):
-        x, y, style = row.x, row.y, ":" if getattr(row, "extended", False) else "-"
+    for number, row in enumerate(found.itertuples()):
+        style = ":" if getattr(row, "extended", False) else "-"
         for key, colour in (("frame", "black"), ("direct", "white")):
-            axes[key].add_patch(Circle((x, y), radius, fill=False, color=colour, lw=1.2, ls=style))
-            if number <= _MOST_LABELS:
-                axes[key].annotate(str(number), (x + 0.8 * radius, y + 0.8 * radius), color=colour)
+            ring = Circle(sky.at(row.x, row.y), radius * (sky.plsc or 1), fill=False, color=colour)
+            axes[key].add_patch(ring).set(linewidth=1.2, linestyle=style)
+            if number < _MOST_LABELS:
+                beside = sky.at(row.x + 0.8 * radius, row.y + 0.8 * radius)
+                axes[key].annotate(str(getattr(row, "candidate", number)), beside, color=colour)
     _profile(axes["profile"], images, found, threshold, name, settings)
 
 
 def _image(
-    axes: Axes, image: Array, region: Array, title: str, colours: str, low: float, high: float
+    axes: Axes, image: Array, sky: Sky, title: str, colours: str, low: float, high: float
 ) -> AxesImage:
     palette = colormaps[colours].with_extremes(bad="0.7")
-    shown = axes.imshow(np.where(region, image, np.nan), palette, origin="lower")
+    shown = axes.imshow(image, palette, origin="lower", extent=sky.extent)
     shown.set(clim=(low, high), interpolation="nearest")
-    axes.plot(image.shape[1] // 2, image.shape[0] // 2, "k+", markersize=6)
-    axes.set(title=title, xlabel="x (px)")
+    axes.plot(*sky.at(image.shape[1] // 2, image.shape[0] // 2), "k+", markersize=6)
+    axes.set(title=title, xlabel=sky.labels[0])
     axes.grid(False)
     axes.autoscale(False)
     return shown
@@ -89,7 +98,8 @@ def _profile(
     region = images.region
     radius = separations(region.shape)[region]
     dots: dict[str, Any] = {"s": 5, "linewidths": 0, "rasterized": True}
-    axes.scatter(radius, images.opposite[region], color=OPPOSITE, label="opposite angles", **dots)
+    second = settings.get("inverse_map", "opposite angles")
+    axes.scatter(radius, images.opposite[region], color=OPPOSITE, label=second, **dots)
     axes.scatter(
         radius, images.direct[region], color=DIRECT, alpha=0.6, label=f"{name} map", **dots
     )
@@ -110,7 +120,10 @@ def _profile(
                 edgecolors=ALERT,
                 label=text,
             )
-    for number, place in enumerate(found[["separation", "value"]].to_numpy()[:_MOST_LABELS], 1):
+    numbers = found.get("candidate", range(len(found)))
+    for number, place in zip(
+        numbers, found[["separation", "value"]].to_numpy()[:_MOST_LABELS], strict=False
+    ):
         axes.annotate(str(number), place, xytext=(8, -3), textcoords="offset points", color=ALERT)
     if images.direct[region].max() > 2 * _RANGE * threshold > 0:
         knee = 10 ** np.ceil(np.log10(threshold))
