@@ -8,7 +8,7 @@ from vip_stim import StimWarning, inject_companions, stim_detect
 from vip_stim.datasets import load_betapic, simulate_adi
 
 from . import faint
-from .common import print_table, rate
+from .common import print_table, rate, timed
 
 TRIALS = 20
 CASES = {
@@ -39,6 +39,27 @@ def trial(kind, seed, method="whitened", has_template=True, flicker=0):
     return bright < 1, neighbour < data.fwhm / 2, (errors.min(axis=1) > data.fwhm / 2).any()
 
 
+def crowded(seed):
+    """25 stars: the number missed, the false rows, and the time over an empty field's."""
+    rng, places = np.random.default_rng(seed), []
+    data = simulate_adi(40, 121, seed=rng)
+    while len(places) < 25:
+        place = rng.uniform(12, 55) * np.exp(2j * np.pi * rng.random())
+        places += [place] * all(abs(place - other) > 2 * data.fwhm for other in places)
+    cube = data.cube
+    for place, flux in zip(places, 10 ** rng.uniform(2.9, 4.5, 25), strict=True):
+        arguments = data.psf_template, data.angle_list, flux, abs(place), np.angle(place, deg=True)
+        cube = inject_companions(cube, *arguments, fwhm=data.fwhm).cube
+    arguments = data.angle_list, data.fwhm, data.psf_template
+    (_, empty), (result, seconds) = (
+        timed(lambda _, c=c: stim_detect(c, *arguments, method="whitened", verbose=False))
+        for c in (data.cube, cube)
+    )
+    found = (result.candidates.x - 60 + 1j * (result.candidates.y - 60)).to_numpy()
+    away = np.abs(found[:, None] - places)
+    return (away.min(axis=0) > 2).sum(), (away.min(axis=1) > 2).sum(), seconds / empty
+
+
 def main():
     warnings.simplefilter("ignore", StimWarning)
     trials = [(kind, 1000 + n) for kind in faint.FLUXES for n in range(TRIALS)]
@@ -47,6 +68,11 @@ def main():
         for name, case in CASES.items()
     )
     print_table(("Search", "Binary within 1 px", "Planet listed", "Any extra row"), rows)
+    missed, false, times = np.transpose([crowded(1000 + n) for n in range(TRIALS)])
+    print(
+        f"{TRIALS} fields of 25 stars: {missed.sum():.0f} missed, {false.sum():.0f} false, in "
+        f"{np.median(times):.0f} times an empty field's time ({times.max():.0f} at most)"
+    )
 
 
 if __name__ == "__main__":

@@ -15,20 +15,27 @@ from vip_stim._pipeline.pipeline import Pipeline
 from vip_stim._significance.calibration import calibrate
 
 from .common import print_table, rate
-from .families import FAMILIES, sequence
+from .families import FAMILIES, crossed, sequence
 
 FIRST_SEED = 10_000  # constants were chosen on seeds below 200
+CROSSED = "crossed conditions"
 
 
 def trial(family, seed, methods):
     """`stim_detect`'s own steps, with the subtraction shared by the methods."""
-    data, options = sequence(family, seed), Options({name: METHODS[name] for name in methods})
+    data, ncomp = crossed(seed) if family == CROSSED else (sequence(family, seed), None)
+    methods = [name for name in methods if data.cube_ref is None or name == "whitened"]
+    if not methods:
+        return []
+    ncomps = {name: ncomp for name in methods if name not in ("whitened", "slimask")}
+    options = Options({name: METHODS[name] for name in methods}, ncomps, cube_ref=data.cube_ref)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StimWarning)  # little rotation is one of the families
         pipeline = Pipeline.of(data.cube, data.angle_list, data.fwhm, data.psf_template, options)
     reduction, setting, rows = pipeline.reduce(), pipeline.setting, []
     for method in methods:
-        pair = look(reduction, pipeline.choices[method]).pair
+        with warnings.catch_warnings(action="ignore", category=StimWarning):
+            pair = look(reduction, pipeline.choices[method]).pair
         found = calibrate(pair, setting.region, setting.fwhm, setting.angles, None)
         highest, threshold = np.nanmax(pair.direct[setting.region]), found.tail.threshold(0.01)
         rows.append((family, method, found.fap(highest), highest > found.threshold, threshold))
@@ -38,12 +45,15 @@ def trial(family, seed, methods):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", default=["whitened", "stim"], choices=METHODS)
+    parser.add_argument("--families", nargs="+", default=[*FAMILIES, CROSSED])
     parser.add_argument("--trials", type=int, default=400)
     parser.add_argument("--nproc", type=int, default=1)
     options = parser.parse_args()
     seeds = range(FIRST_SEED, FIRST_SEED + options.trials)
     found = Parallel(options.nproc)(
-        delayed(trial)(family, seed, options.methods) for family in FAMILIES for seed in seeds
+        delayed(trial)(family, seed, options.methods)
+        for family in options.families
+        for seed in seeds
     )
     rows = [row for rows in found for row in rows]
     table = pd.DataFrame(rows, columns=["family", "method", "fap", "paper", "threshold"])

@@ -135,3 +135,16 @@ FAMILIES = (*_SIMULATED, *_OTHERS)
 def sequence(family: str, seed: int) -> ADISequence:
     rng = np.random.default_rng([FAMILIES.index(family), seed])
     return _simulated(rng, **_SIMULATED[family]) if family in _SIMULATED else _OTHERS[family](rng)
+
+
+def crossed(seed: int) -> tuple[ADISequence, int]:
+    """Rotation, speckle lifetime, sky noise, kind of speckle and ``ncomp``, all drawn at once."""
+    rng = np.random.default_rng([len(FAMILIES), seed])
+    rotation, lifetime = rng.choice([15, 25, 50, 100]), rng.choice([1, 5, 30, 300])
+    sky, count = rng.choice([0.05, 0.5, 5]), int(rng.choice([20, 40, 60]))
+    if rng.random() < 0.5:
+        data = squared_modulus(rng, count, rotation=rotation, lifetime=lifetime, sky=sky)
+    else:
+        changes = {"lifetimes": (lifetime / 6, lifetime), "background": 4e3 * sky**2}
+        data = _simulated(rng, n_frames=count, size=65, rotation=rotation, **changes)
+    return data, int(rng.choice([1, 3, 10]))

@@ -8,6 +8,14 @@ import pandas as pd
 from vip_hci.fm import cube_inject_companions, firstguess, normalize_psf
 
 from vip_stim import AngleWarning, measure_companions
+from vip_stim._base.geometry import value_at
+from vip_stim._maps.methods import method_named
+from vip_stim._maps.stacking import stack_of_cube
+from vip_stim._model.fit import refined
+from vip_stim._model.stack import Source
+from vip_stim._pipeline.options import Options
+from vip_stim._pipeline.pipeline import Pipeline
+from vip_stim._sources.removal import Removal
 from vip_stim.datasets import load_betapic, simulate_adi
 
 from . import faint, families
@@ -39,8 +47,22 @@ def case(kind, seed):
 
 
 def ours(arguments, fwhm, start):
-    row = measure_companions(*arguments, fwhm, start, verbose=False).companions.iloc[0]
+    row = measure_companions(*arguments, fwhm, start, smear=0, verbose=False).companions.iloc[0]
     return complex(row.x, row.y), row.flevel, row.x_error, row.y_error, row.flevel_error
+
+
+def bound(seed):
+    """Cramér–Rao's variances of position and relative flux, for a known shape and the learnt C."""
+    (_, angles, psf), fwhm, place, flux, _ = case("β Pic", seed)
+    options = Options(method_named("whitened"))
+    pipeline = Pipeline.of(load_betapic(planet_free=True).cube, angles, fwhm, psf, options)
+    state = Removal(stack_of_cube(pipeline.observation.cube, pipeline.setting))
+    source = Source(place - 50 - 50j, np.array([flux / pipeline.observation.scale]))
+    (fit,) = refined(state.covariance, [source], np.ones(1), [1])
+    variances = fit.posterior.diagonal() / fit.posterior[0, 0]
+    variances = variances * value_at(state.maps.error, source.place) ** 2
+    at_truth = (fit.source.flux[0] / source.flux[0]) ** 2  # the fit's step changed the flux
+    return variances[1:].sum() * at_truth, variances[0] / source.flux[0] ** 2
 
 
 def vips(arguments, fwhm, start):
@@ -84,6 +106,8 @@ def main():
     header = "Fit", "Companions", "RMS px", "RMS flux %", "Flux bias %"
     header += "x and y within one error", "Flux within one error", "Seconds"
     print_table(header, (row(*run) for run in runs))
+    position, flux = np.sqrt(np.mean([bound(seed) for seed in seeds], axis=0))
+    print(f"The Cramér–Rao bound on β Pic: {position:.2f} px and {100 * flux:.1f}%")
 
 
 if __name__ == "__main__":

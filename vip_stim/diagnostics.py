@@ -20,8 +20,9 @@ from ._jobs.results import Plottable
 from ._maps.methods import Choice, Method, label, method_named
 from ._maps.trajectories import DIRECT
 from ._outputs.plots import diagnostics as plots
+from ._pipeline.detection import look
 from ._pipeline.options import Options
-from ._pipeline.pipeline import Pipeline, look
+from ._pipeline.pipeline import Pipeline
 from ._significance.calibration import opposite_maximum
 from ._trials.experiment import value_at
 from .noise._samples import LAWS, ccdf, qq_fit

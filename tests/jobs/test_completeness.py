@@ -4,14 +4,15 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import detect, radii
+from helpers import detect, injected, radii, vip
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from vip_stim._jobs.first_map import first_values
+from scipy import stats
 
 from vip_stim import (
     CalibrationWarning,
+    StimWarning,
     completeness_stim,
     inject_companions,
     measure_companions,
@@ -20,8 +21,9 @@ from vip_stim import (
 from vip_stim._base.geometry import centred
 from vip_stim._jobs import completeness
 from vip_stim._significance.rates import quantile_ranks
+from vip_stim._trials import response
 from vip_stim._trials.ladder import Ladder
-from vip_stim.datasets import simulate_adi
+from vip_stim.datasets import simulate_adi, simulate_rdi
 
 
 def limits(data, rad_dists=20, **options):
@@ -177,21 +179,87 @@ def test_a_strict_threshold_agrees_with_bisection(small, monkeypatch):
     assert fast.flevel_low < slow.flevel < fast.flevel_high
 
 
-@pytest.mark.parametrize(
-    "spoil", [lambda value: min(value, 4.0), lambda value: 3 * value], ids=["flat", "misleading"]
-)
-def test_a_circle_whose_first_map_fails_a_check_is_bisected(small, monkeypatch, spoil):
-    def spoiled(experiment, companions, first):
-        values = first_values(experiment, companions, first)
-        return [spoil(v) if c[0] == 6 else v for v, c in zip(values, companions, strict=True)]
+def test_a_circle_that_fails_its_checks_is_bisected_with_a_warning(small, monkeypatch):
+    def misleading(experiment, companions, fap):
+        found = trial(experiment, companions, fap)
+        return [(v, hit and c[0] != 6) for (v, hit), c in zip(found, companions, strict=True)]
 
-    options = {"completeness": 0.5, "n_injections": 6}
-    sound = curve(small, [6, 18], **options).limits
-    monkeypatch.setattr("vip_stim._jobs.response.first_values", spoiled)
-    table = curve(small, [6, 18], **options).limits
+    options, trial = {"completeness": 0.8, "n_injections": 6}, response._trial
+    monkeypatch.setattr(response, "_trial", misleading)
+    with pytest.warns(CalibrationWarning, match="model's limit at 6.* px, so it is bisected"):
+        table = curve(small, [6, 18], **options).limits
     monkeypatch.setattr(completeness, "is_near_linear", lambda *_: False)
     assert table["flevel"][0] == curve(small, 6, **options).limits["flevel"][0]
-    assert table["flevel"][1] == pytest.approx(sound["flevel"][1], rel=0.1)
+
+
+def test_a_whole_curve_takes_few_searches_and_detected_counts_them(small, monkeypatch):
+    searches, trial = [], response._trial
+    monkeypatch.setattr(response, "_trial", lambda *a: searches.append(trial(*a)) or searches[-1])
+    table = curve(small).limits
+    assert len(searches) < 20
+    checks = [hit for search in searches[-response._ROUNDS[-1] :] for _, hit in search]
+    assert table["pooled"].all()
+    assert set(table["checks"]) == {len(checks)}
+    assert_allclose(table["detected"], np.mean(checks))
+
+
+def test_the_curve_holds_with_references_and_one_frame():
+    data = simulate_rdi(1, 51, rotation=0, seed=1)
+    table = curve(data, [10, 19], cube_ref=data.cube_ref).limits
+    for share, expected, tolerance in ((1, 0.8, 0.13), (0.5, 0, 0.2)):
+        rows = table[["flevel", "separation"]].to_numpy()
+        rates = [listed(data, share * f, r, 20, cube_ref=data.cube_ref) for f, r in rows]
+        assert np.mean(rates) == pytest.approx(expected, abs=tolerance)
+
+
+def test_the_map_of_limits_follows_a_bar_mask(small, whole, tmp_path):
+    y, _ = np.indices((45, 45)) - 22
+    result = curve(small, transmission=1 - 0.9 * np.exp(-((y / 12) ** 2)), starphot=1e6)
+    ratio = result.limit_map / whole.limit_map
+    assert ratio[22, 38] > 1.5 * ratio[38, 22] > 1.5
+    on_circle = whole.limit_map[np.abs(radii(45) - 14) < 0.5]
+    assert np.quantile(on_circle, 0.8) == pytest.approx(whole.limits["flevel"][2], rel=0.15)
+    result.write(tmp_path)
+    assert_allclose(read_result(tmp_path).limit_map, result.limit_map)
+
+
+def test_five_sigma_has_the_small_sample_penalty(small, whole):
+    """Mawet et al. (2014): at r FWHM, Student's law for the 2πr − 1 other resolution elements."""
+    errors = detect(small, method="whitened", psf_template=small.psf_template).error_map
+    for row in whole.limits.itertuples():
+        others = int(2 * np.pi * row.separation / 4) - 1
+        multiple = stats.t.isf(stats.norm.sf(5), others - 1) * np.sqrt(1 + 1 / others)
+        sigma = errors[np.abs(radii(45) - row.separation) < 0.5].mean()
+        assert row.flevel_5sigma == pytest.approx(multiple * sigma, rel=0.3)
+        assert row.contrast_5sigma == pytest.approx(row.flevel_5sigma / 1e6)
+    assert "5σ" in whole.plot().axes[0].get_legend_handles_labels()[1]
+
+
+@pytest.mark.filterwarnings("ignore")  # VIP's own
+def test_behind_the_same_pca_five_sigma_is_vips_contrast_curve(empty):
+    arguments = empty.cube, empty.angle_list, empty.psf_template, 4.0, 1, 1e6, vip("psfsub").pca
+    options = {"ncomp": 2, "collapse": "mean", "imlib": "skimage", "interpolation": "biquintic"}
+    theirs = vip("metrics").contrast_curve(
+        *arguments, nbranch=3, smooth=False, plot=False, verbose=False, **options
+    )
+    ours = limits(empty, [12, 16, 20], n_injections=2, fap=None, starphot=1e6).limits
+    expected = np.interp(ours["separation"], theirs["distance"], theirs["sensitivity_student"])
+    assert_allclose(ours["contrast_5sigma"], expected, rtol=0.3)
+
+
+def test_cloud_draws_a_warning_and_a_starphot_a_frame_gives_a_true_curve(small, rng):
+    clear = rng.uniform(0.3, 1, 20)
+    cloudy = replace(small, cube=clear[:, None, None] * small.cube)
+    with pytest.warns(StimWarning, match="as under cloud"):
+        curve(cloudy, 14, starphot=1e6 * clear.mean())
+    contrast = curve(cloudy, 14, starphot=1e6 * clear).limits["contrast"][0]
+    assert listed(cloudy, 1e6 * contrast * clear, 14, 25) == pytest.approx(0.8, abs=0.16)
+
+
+def test_remove_also_takes_a_source_outside_the_mask(small):
+    cube, places = injected(small, (5000, 9, 90))
+    result = curve(replace(small, cube=cube), 18, remove=True, mask=14)
+    assert_allclose(result.companions[["x", "y"]], np.array(places, float), atol=0.2)
 
 
 @pytest.mark.parametrize(

@@ -1,16 +1,18 @@
+import warnings
+
 import numpy as np
 import pytest
 from helpers import BETA_PIC_B, assert_finds_only, detect, radii
 from scipy import ndimage, stats
-from vip_stim._maps.whitened.stack import Stack
-from vip_stim._maps.whitened.whitening import emphasis
 
-from vip_stim import stim_threshold
+from vip_stim import stim_detect, stim_threshold
 from vip_stim._maps.methods import method_named
+from vip_stim._maps.stacking import stack_of_cube
 from vip_stim._pipeline.options import Options
 from vip_stim._pipeline.pipeline import Pipeline
 from vip_stim._significance.fields import GaussianTail, StimTail
 from vip_stim._sources.removal import Removal
+from vip_stim._sources.search import search
 from vip_stim.datasets import simulate_adi
 
 
@@ -25,8 +27,8 @@ def smooth_noise(rng, count, width):
 @pytest.mark.parametrize("inner", [4, 17])
 def test_the_highest_pixel_of_gaussian_noise_follows_the_formula(rng, width, inner):
     region = (radii(41) >= inner) & (radii(41) < 20)
-    maps = smooth_noise(rng, 4000, width) * emphasis(np.rint(radii(41)) / 4)
-    threshold = GaussianTail.of(maps[0], region, 4).threshold(0.1)
+    maps = smooth_noise(rng, 4000, width)
+    threshold = GaussianTail.of(maps[0], region).threshold(0.1)
     assert 0.07 < np.mean(maps[:, region].max(axis=1) > threshold) < 0.11
 
 
@@ -50,17 +52,33 @@ def test_plain_stim_behind_a_median_finds_beta_pic_b_on_any_crop(betapic, planet
     assert_finds_only(empty)
 
 
-def test_removing_a_noise_peak_and_putting_it_back_does_not_raise_it():
+def test_fitting_a_noise_peak_does_not_raise_it():
     """It stands higher over the noise that is learnt without it, which would void fap."""
-    data = simulate_adi(20, 51, seed=0)
-    pipeline = Pipeline.of(data.cube, data.angle_list, 4, None, Options(method_named("whitened")))
-    removal = Removal(Stack.of(pipeline.reduce(), (1, 2, 4, 8)))
-    first = np.where(removal.open, removal.image, 0)
-    removal.least = 0
-    removal.advance([removal.places.flat[first.argmax()]])
-    removal.refit()
-    assert removal.heights[0] > 1.1 * first.max()
-    assert removal.restored().flat[first.argmax()] == pytest.approx(first.max(), rel=0.03)
+    gains = []
+    for seed in range(60):
+        data = simulate_adi(8, 41, seed=seed)
+        options = Options(method_named("whitened"), None, None, None, 5)
+        pipeline = Pipeline.of(data.cube, data.angle_list, 4, None, options)
+        stack = stack_of_cube(pipeline.observation.cube, pipeline.setting)
+        found = search(stack)
+        if len(found.values) == 1 and found.removal.heights[0] < 6:
+            first = np.nanmax(found.cropped(Removal(stack).maps.direct))
+            assert np.nanmax(found.direct) == pytest.approx(first, rel=1e-3)
+            gains.append(found.removal.heights[0] / first)
+    assert np.mean(gains) > 1.1
+
+
+def test_plain_stim_keeps_its_rate_on_slow_speckles_that_are_a_squared_modulus(rng):
+    passed = 0
+    for _ in range(80):
+        white = rng.normal(size=(31, 51, 51, 2)).view(complex)[..., 0]
+        steps = ndimage.gaussian_filter(white, (0, 1.7, 1.7), mode="wrap")
+        wave = 3 * steps[0] + np.cumsum(steps[1:], axis=0) / 4
+        cube = np.abs(wave / steps.std()) ** 2 + rng.normal(0, 0.05, wave.shape)
+        with warnings.catch_warnings(action="ignore"):
+            found = stim_detect(cube, np.linspace(0, 25, 30), 4, fap=0.1, verbose=False)
+        passed += len(found.candidates) > 0
+    assert stats.binomtest(passed, 80, 0.1).pvalue > 0.005
 
 
 def test_skewed_noise_passes_plain_stim_near_the_nominal_rate(rng):

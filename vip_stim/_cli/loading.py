@@ -59,7 +59,7 @@ def load(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     reading = {name: options.pop(name) for name in _READING}
     reading["select"] = _selection(reading["select"] or [])
     reading["flip"] = reading["flip"] != "none" and reading["flip"]
-    shared = {name: options.get(name) for name in ("fwhm", "plsc", "verbose")}
+    shared: Any = {name: options.get(name) for name in ("fwhm", "plsc", "verbose")}
     data = read_sequence(cube, angles, **shared, **reading)
     options |= {"cube": data.cube, "psf_template": data.psf_template, "fwhm": data.fwhm}
     # Their unit is settled by now, and small ones must not be doubted again.
@@ -73,7 +73,7 @@ def load(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     if (star := data.inputs["cxy"]) is not None:
         options["cxy"] = data.cxy or (data.cube.shape[-1] // 2, data.cube.shape[-2] // 2)
     for name in ("mask", "transmission"):
-        if np.shape(options.get(name)) == (shape := data.inputs["frame_shape"]):
+        if np.shape(options.get(name, 0)) == (shape := data.inputs["frame_shape"]):
             window = about_star(shape, reading["crop"], star)[0]
             options[name] = flipped(options[name][window], data.inputs["flip"], 0)
     if (epoch := options.pop("epoch", None)) is not None:

@@ -200,7 +200,8 @@ def _limits(
     rng: np.random.Generator,
 ) -> tuple[list[Limit], Array | None]:
     """Each circle's limit, and from the model the level that just passes at every pixel."""
-    limits, levels = {}, None
+    limits: dict[int, Limit] = {}
+    levels = None
     if is_near_linear(experiment.pipeline, method):
         limits, levels = limits_from_model(run, experiment, science, circles, fraction, fap, rng)
     left = [circle for index, circle in enumerate(circles) if index not in limits]

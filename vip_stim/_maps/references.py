@@ -1,5 +1,7 @@
 """Frames of other stars, made ready to join the model's stack as frames without the source."""
 
+from typing import Any
+
 import numpy as np
 
 from .._base.geometry import field, ring_medians
@@ -97,7 +99,8 @@ class _Scaled:
 
     def mixed(self, kept: Array, mixture: Array) -> Array:
         """Sums of the frames with these weights. A gap counts as its pixel's mean."""
-        total, lost, seen, whole = 0.0, 0.0, 0, 0.0
+        total: Any = 0.0
+        lost, seen, whole = total, total, total
         for part in _parts(np.arange(len(kept))):
             images, weights = self.read(kept[part]), mixture[:, part].astype(np.float32)
             if (gaps := np.isnan(images)).any():

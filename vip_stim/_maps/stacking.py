@@ -56,7 +56,8 @@ def stack_of_residuals(cubes: Iterable[Cube], setting: Setting, is_whole: bool =
     What a PCA took from a source can be told from the series that the residuals lack. `is_whole`
     says that references removed the starlight: a blank frame then stands for them.
     """
-    bins, total, kept = bins_of(setting), 0, []
+    bins, kept = bins_of(setting), []
+    total: Array | int = 0
     for cube in cubes:
         frames = _binned(cube, bins, setting.fwhm).astype(np.float32, copy=False)
         rows = (np.nan_to_num(channel).reshape(len(channel), -1) for channel in frames)

@@ -65,7 +65,9 @@ class Covariance:
         self.V = self._local_weights(z)
         left = [self._to_modes(one[: len(stack.angles)]) for one in z]
         self.S = self._gain(power * self._power(left))
-        self.S /= sky_excess(sum(left), stack.angles, (ny, nx), self.fwhm).astype(np.float32)
+        self.S /= sky_excess(np.sum(left, axis=0), stack.angles, (ny, nx), self.fwhm).astype(
+            np.float32
+        )
         del z, left
         self.z = self._on_rings(modes)  # the residuals, whitened
         typical = (np.median(noise, axis=0) for noise in (frame_noise, channel_noise))
@@ -150,7 +152,7 @@ class Covariance:
             self._covered = radius * self.scales[:, None] < field_radius(shape)
 
     def _pixel_weights(self, residuals: Array) -> Array:
-        """W: one over each pixel's standard deviation. Channels share it, so speckles stay alike."""
+        """W: one over each pixel's deviation. Channels share it, so speckles stay alike."""
         count, ny, nx = residuals.shape[1:]
         missing, grid = self.stack.missing, places((ny, nx))
         squares, seen = np.zeros((2, ny, nx))

@@ -30,7 +30,8 @@ def sky_excess(modes: Array, angles: Array, shape: tuple[int, ...], fwhm: float)
         k = np.flatnonzero(frequencies[-1] < 1.1 * SMOOTH)
         x = n // 2 + 0.5 + _STEP * fwhm * np.arange(-half, half + 1)
         waves.append(np.float32(np.cos(np.pi * x[:, None] * k / n) * np.where(k, 1, np.sqrt(0.5))))
-    frames = waves[0] @ modes[:, : waves[0].shape[1], : waves[1].shape[1]] @ waves[1].T
+    rows, columns = map(np.array, waves)
+    frames = rows @ modes[:, : rows.shape[1], : columns.shape[1]] @ columns.T
     sky = derotate_frames(frames, angles, (1,))[0].sum(axis=0)
     step = 1 / (2 * len(sky) * _STEP)
     rings = np.rint(np.hypot(*np.indices(sky.shape))).astype(int).ravel()

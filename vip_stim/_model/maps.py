@@ -7,6 +7,7 @@ polar grid's `sky`, which reaches to the frames' corners.
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import fft, ndimage
@@ -68,14 +69,15 @@ class Maps:
         stack, radius = self.covariance.stack, separations(self._grid.sky)
         inner, outer = stack.fwhm / 2, max(field_radius(self._grid.shape) - stack.fwhm, stack.fwhm)
         radii = np.geomspace(inner, outer, int(np.log(outer / inner) / np.log(_PROBE_RATIO)) + 2)
-        shape, known = self._expected * self._weights, {}
+        shape = self._expected * self._weights
+        known: dict[float, Any] = {}
         for r in radii:
             circle = r * np.exp(2j * np.pi * np.arange(16) / 16)
             covered = value_at(self.coverage, circle)
             if covered.max() > 0.5:
                 probe = Source(circle[covered.round(1).argmax()], self.covariance.spectrum)
                 known[r] = information(self.covariance, probe) / value_at(shape, probe.place)
-        ratio = np.interp(radius, list(known) or [0], list(known.values()) or [np.nan])
+        ratio = np.interp(radius, *np.transpose(list(known.items()) or [(0, np.nan)]))
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.sigma / (ratio * shape * self.covariance.throughput(radius))
 
@@ -124,7 +126,7 @@ class Maps:
         grid, stack = self._grid, self.covariance.stack
         count, channels = len(stack.angles), np.flatnonzero(self.covariance.spectrum)
         held = np.zeros((2, 1 if stack.missing is None else count, *grid.shape), np.float32)
-        for c in channels:
+        for c in channels.tolist():
             known = 1 if stack.missing is None else ~stack.missing[c, :count]
             weights = self.covariance.weights(c)
             held[0] += known * (weights > 0) / np.float32(len(channels))

@@ -1,4 +1,4 @@
-"""The processed frame that goes with a whitened map. It is a picture, and the model does not use it."""
+"""The processed frame beside a whitened map. It is a picture, which the model does not use."""
 
 from collections.abc import Sequence
 

@@ -16,7 +16,7 @@ class PolarGrid:
 
     def __init__(self, shape: Shape, fwhm: float) -> None:
         self.shape, self.step = shape, fwhm / _SAMPLES_PER_FWHM
-        self.sky = (2 * int(np.hypot(*shape) / 2) + 1,) * 2
+        self.sky = (2 * int(np.hypot(shape[0], shape[1]) / 2) + 1,) * 2
         self.radii = np.arange(0.5, self.sky[0] / 2 / self.step + 1) * self.step
         halves = [fft.next_fast_len(int(np.pi * r / self.step) + 3, True) for r in self.radii]
         self.counts, self.orders = 2 * np.array(halves), np.arange(halves[-1])

@@ -88,7 +88,7 @@ def _is_extended(found: Search, row: Candidate, flux: float) -> bool:
     is_doubtful = abs(place) > field_radius(found.direct.shape) - fwhm
     if flux > 0 and not is_doubtful and value_at(found.residual, place) < _SEEN:
         expected = flux / (value_at(found.error, place) or np.inf)
-        is_doubtful = value_at(found.residual, place) < expected / 2 - _SEEN
+        is_doubtful = bool(value_at(found.residual, place) < expected / 2 - _SEEN)
     return bool(is_doubtful and found.sees_smooth_emission)
 
 

@@ -143,7 +143,7 @@ def search(stack: Stack) -> Search:
             if len(state.sources) + len(new) == _MOST_SOURCES or (new and value < new[0][1] / 2):
                 break  # a lower peak may be a side lobe of the highest
             untried &= np.abs(grid - place) > RESOLVED * fwhm
-            # A disk is left where it is. But a very bright source looks like one until it is fitted.
+            # A disk is left alone. But a very bright source looks like one until it is fitted.
             if not is_on_a_ridge(state.residual, place, fwhm):
                 new.append((_summit(state.residual, place), value))
             elif not (new or has_disk):
@@ -162,7 +162,7 @@ def search(stack: Stack) -> Search:
         while state.sources:
             image = restored(state.residual, state, state.heights)
             on_disk = np.array([is_on_a_ridge(image, s.place, fwhm) for s in state.sources])
-            kept, has_disk = _are_sources(state, least) & ~on_disk, has_disk or on_disk.any()
+            kept, has_disk = _are_sources(state, least) & ~on_disk, has_disk or any(on_disk)
             if kept.all():
                 break
             state, first = Removal(stack, list(compress(state.sources, kept))), first[kept]

@@ -59,7 +59,7 @@ class Experiment:
         return cls(pipeline, unit_flux, starphot is not None, mask, inner, allowed, star, turns)
 
     def warn_of_conditions(self, separation: float) -> None:
-        """Of what the user has not told us, and would matter for a companion out to `separation`."""
+        """Of what the user has not said, and matters for a companion out to `separation`."""
         if self.smear is None:
             warn_of_smear(self.pipeline, separation)
         if self.starphot.shape[1] == 1:
@@ -111,8 +111,9 @@ class Experiment:
         """The pipeline of the cube with companions of these separations, thetas and levels."""
         observation, setting = self.pipeline.observation, self.pipeline.setting
         cube = observation.cube.load(observation.cube.float_type)
-        is_sharp = self.smear is None or not self.smear.any()
-        turns = [0] if is_sharp else np.outer(np.linspace(-0.4, 0.4, 5), self.smear)
+        turns = np.zeros((1, 1))
+        if self.smear is not None and self.smear.any():
+            turns = np.outer(np.linspace(-0.4, 0.4, 5), self.smear)
         with keeping(cube, observation.constant):
             for radius, theta, level in companions:
                 path = radius * np.exp(1j * np.deg2rad(theta - setting.angles))

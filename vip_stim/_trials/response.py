@@ -57,7 +57,7 @@ def limits_from_model(
     error = error / experiment.transmission.mean(grid, setting.angles)
     radii = np.array([circle.radius for circle in circles])
 
-    def read(image: Array, index: int, thetas: Array) -> Array:
+    def read(image: Array, index: int, thetas: Array | float) -> Array:
         where = radii[index] * np.exp(1j * np.deg2rad(thetas))
         return value_at(image, where) / np.maximum(value_at(np.isfinite(image) * 1.0, where), 1e-9)
 
@@ -67,7 +67,11 @@ def limits_from_model(
         results = advancing(run(_trial, tasks), len(tasks), "injecting")
         return [
             _Injected(
-                i, levels[i], *(float(read(m, i, theta)) for m in (found.residual, error)), *one
+                i,
+                levels[i],
+                float(read(found.residual, i, theta)),
+                float(read(error, i, theta)),
+                *one,
             )
             for plan, result in zip(plans, results, strict=True)
             for (i, theta), one in zip(plan, result, strict=True)
@@ -120,7 +124,7 @@ def limits_from_model(
 def _trial(
     experiment: Experiment, companions: Sequence[Companion], fap: float | None
 ) -> list[tuple[float, bool]]:
-    """For each companion, the value with which the search first met it, and whether it is listed."""
+    """Each companion's value when the search first met it, and whether it is listed."""
     pipeline, setting = experiment.pipeline, experiment.pipeline.setting
     seen = look(experiment.injected(companions).reduce(), pipeline.choices[METHOD])
     assert seen.search is not None

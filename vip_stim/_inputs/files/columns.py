@@ -37,14 +37,14 @@ class Quantity(NamedTuple):
         if not named:
             return numbers
         word = _word(self.units[named[0]])
-        is_stated = re.search(rf"([\[(_/,:=]|\bin|\bunits?( of| are| is)?)\s*{word}", _lower(label))
-        is_stated = (is_stated or len(label.split()) <= 3) and not _REMARK.search(_lower(label))
+        stated = re.search(rf"([\[(_/,:=]|\bin|\bunits?( of| are| is)?)\s*{word}", _lower(label))
+        is_stated = bool(stated or len(label.split()) <= 3) and not _REMARK.search(_lower(label))
         if named == ["rad"] and not (
             is_stated and np.nanmax(np.abs(numbers), initial=0) < 4 * np.pi
         ):
             raise ValueError(
-                f"{source} says {label[:60]!r} and has angles up to {np.abs(numbers).max():.3g}, which "
-                "may be degrees or radians; head them 'angle [deg]' or 'angle [rad]'"
+                f"{source} says {label[:60]!r} and has angles up to {np.abs(numbers).max():.3g}, "
+                "which may be degrees or radians; head them 'angle [deg]' or 'angle [rad]'"
             )
         return units.Quantity(numbers, named[0]) if is_stated else numbers
 

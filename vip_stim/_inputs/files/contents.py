@@ -60,7 +60,9 @@ class Contents(NamedTuple):
 
 def scan(path: Path, is_read_whole: bool = False) -> Contents:
     """One forward pass. A packed file that `is_read_whole` is refused once it proves too large."""
-    kind, images, tables, sound = kind_of(path), [], [], True
+    images: list[Image] = []
+    tables: list[int] = []
+    kind, sound = kind_of(path), True
     if kind == "text":
         raise ValueError(f"{path} is not a FITS or .npy file")
     with opened(path) as file:

@@ -34,8 +34,8 @@ def centres(images: Sequence[Image]) -> tuple[Array, str] | None:
         found -= centre.first
         if (outside := ((found < 0) | (found > (nx - 1, ny - 1))).any(axis=1)).any():
             warn(
-                f"{keys} are outside the frame in {images[outside.argmax()]}, so the star is taken "
-                "to be on the central pixel; if it is not, give cxy (--cxy)",
+                f"{keys} are outside the frame in {images[int(outside.argmax())]}, so the star "
+                "is taken to be on the central pixel; if it is not, give cxy (--cxy)",
                 StimWarning,
             )
             return None

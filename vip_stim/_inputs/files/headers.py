@@ -88,7 +88,8 @@ def is_mirrored(image: Image) -> bool:
 
 def instrument_angles(images: Sequence[Image]) -> tuple[Array, str] | None:
     """By the instrument's formula, if every header has its keywords; and those keywords."""
-    formula, keys = instrument_of(images[0]).angle, {}
+    formula = instrument_of(images[0]).angle
+    keys: dict[str, None] = {}
     if not callable(formula):
         return None
 

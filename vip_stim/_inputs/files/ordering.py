@@ -91,8 +91,9 @@ def _require_one_order(images: Sequence[Image]) -> None:
         for i in range(1, len(keys)):
             if keys[i] <= keys[i - 1]:
                 raise ValueError(
-                    f"by their names, {paths[i - 1].name} may come before or after {paths[i].name}; "
-                    "name each angle's file in their table, or use angle_key (--angle-key)"
+                    f"by their names, {paths[i - 1].name} may come before or after "
+                    f"{paths[i].name}; name each angle's file in their table, or use angle_key "
+                    "(--angle-key)"
                 )
 
 

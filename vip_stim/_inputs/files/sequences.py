@@ -38,7 +38,7 @@ class Layout(NamedTuple):
 def lay_out(
     files: Sequence[Contents], extension: str | int | None, dq_bits: int | None, with_others: bool
 ) -> Layout:
-    """A file that is alone must hold a sequence, unless it goes `with_others`, such as references."""
+    """A file that is alone must hold a sequence, unless it goes `with_others`."""
     alone = len(files) == 1 and not with_others
     parts = []
     for file in files:
@@ -73,9 +73,9 @@ def _four_axes(image: Image, alone: bool) -> tuple[int, ...]:
     shape = image.shape
     if len(shape) > 4:
         raise ValueError(f"{image} has shape {shape}, not (time, y, x) or (channel, time, y, x)")
-    if len(shape) == 3 and not alone:
-        if is_spectral(image) or image.stored_shape == (shape[0], 1, *shape[1:]):
-            return (shape[0], 1, *shape[1:])
+    channels = (shape[0], 1, *shape[1:])
+    if len(shape) == 3 and not alone and (is_spectral(image) or image.stored_shape == channels):
+        return channels
     return (1, 1, *shape)[-4:]
 
 

@@ -41,7 +41,7 @@ def from_table(layout: Layout, path: Path, column: Any, flip: Any, sign: int) ->
     rows = rows_by_name(labels, layout.images, layout.lengths, path)
     if "rotnth" in path.name.lower() and sign == 1:
         warn(
-            f"{path.name} is named as the SPHERE Data Center's angles, which have the opposite sign "
+            f"{path.name} is named as the SPHERE Data Center's angles, whose sign is opposite "
             "to VIP's; unless they were negated already, give angle_sign=-1 (--angle-sign -1)",
             AngleWarning,
         )
@@ -73,12 +73,11 @@ def from_headers(
             key = "WCS"
         elif has_wcs and headers.is_mirrored(images[0]):
             key = "WCS"
-    if len(images) == 1 and not has_references and (key or layout.lengths[0] > 1):
-        if not instrument.holds_roll:
-            raise ValueError(
-                f"{images[0]} has one header for its {layout.lengths[0]} frame(s), so it gives no "
-                "rotation; give a file of angles"
-            )
+    if len(images) == 1 and not (has_references or instrument.holds_roll):
+        raise ValueError(
+            f"{images[0]} has one header for its {layout.lengths[0]} frame(s), so angle_key "
+            "(--angle-key) gives no rotation; give a file of angles"
+        )
     if key == "WCS":
         flip = "x" if flip is None and headers.is_mirrored(images[0]) else flip or None
         found = Turning(

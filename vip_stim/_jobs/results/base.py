@@ -77,11 +77,12 @@ class Result(Plottable):
                     f"inputs must be a dict, as a sequence's .inputs, not a {type(inputs).__name__}"
                 )
             result = replace(result, parameters={**self.parameters, "inputs": dict(inputs)})
-        named, record = dict.fromkeys(self._names()), self._record_file()
+        named: dict[str, Any] = dict.fromkeys(self._names())
+        record = self._record_file()
         named |= zip(self._files[:-1], result._writers(), strict=True)
         others = {f.name: getattr(self, f.name) for f in fields(result) if f.name != "parameters"}
         return named | {
-            record: partial(named[record], fields=others),  # type: ignore[arg-type]
+            record: partial(named[record], fields=others),
             figure: partial(plots.save, self._draw),
         }
 

@@ -1,0 +1,48 @@
+"""How much the whitened map's S/N on β Pic changes when each constant is halved or doubled."""
+
+from dataclasses import replace
+from functools import partial
+from unittest import mock
+
+import numpy as np
+
+from vip_stim._model import covariance, emission, maps
+from vip_stim.datasets import load_betapic
+
+from . import faint
+from .common import print_table
+from .gain import snr, whitened
+
+CONSTANTS = {
+    covariance: (
+        *("_BAND", "_PRIOR_FRAMES", "_SPECTRUM_FLOOR", "_PATCH", "_PATCH_SAMPLES"),
+        *("_RING", "_RING_GROWTH", "_NARROW", "_WIDE", "_WIDE_SHARE"),
+    ),
+    emission: ("_ALLOWED",),
+    maps: ("_POOLED", "_NORMALISED"),
+}
+
+
+def main():
+    real = load_betapic(planet_free=True)
+    both = real, replace(real, angle_list=-real.angle_list)
+
+    def depth():
+        radii, fluxes = real.fwhm * faint.SEPARATIONS, [110, 40, 15, 8]
+        return np.mean([snr(partial(whitened, data), data, radii, fluxes) for data in both], axis=0)
+
+    def change(module, name, factor):
+        with mock.patch.object(module, name, factor * getattr(module, name)):
+            return f"{100 * (np.mean(depth() / usual) - 1):+.0f}"
+
+    usual = depth()
+    rows = (
+        (name, getattr(module, name), change(module, name, 0.5), change(module, name, 2))
+        for module, names in CONSTANTS.items()
+        for name in names
+    )
+    print_table(("Constant", "Value", "Halved, %", "Doubled, %"), rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,106 @@
+"""Files for a paper, and tables that have been through a spreadsheet."""
+
+import signal
+import subprocess
+import sys
+
+import astropy.units as u
+import numpy as np
+import pandas as pd
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+from astropy.wcs import WCS
+from helpers import detect, injected, roc
+from numpy.testing import assert_allclose
+
+from vip_stim import measure_companions, read_result
+from vip_stim._outputs.atomic import write_all
+from vip_stim.datasets import simulate_adi
+
+
+@pytest.fixture(scope="module")
+def measured():
+    data = simulate_adi(10, 51, wavelengths=[1, 1.1], seed=0)
+    cube, places = injected(data, (4000, 14, 0), (2000, 19, 130), (3000, 17, 250))
+    table = pd.DataFrame(places, columns=["x", "y"]).assign(candidate=[4, 0, 2])
+    arguments = cube, data.angle_list, data.psf_template, data.fwhm, table
+    return measure_companions(*arguments, plsc=0.02, smear=0, verbose=False)
+
+
+@pytest.mark.parametrize(
+    "style",
+    [
+        {},
+        {"sep": ";", "decimal": ",", "encoding": "utf-8-sig", "lineterminator": "\r\n"},
+        {"sep": "\t", "encoding": "utf-16"},
+        {"decimal": ",", "quoting": 1},
+    ],
+)
+def test_sorted_and_widened_tables_open_as_they_were(measured, tmp_path, style):
+    measured.write(tmp_path)
+    for name in ("companions.csv", "spectra.csv"):
+        table = pd.read_csv(tmp_path / name).sort_values("flevel")
+        table.insert(1, "note", "seen, twice")
+        table.to_csv(tmp_path / name, index=False, **style)
+    back = read_result(tmp_path)
+    assert back.companions.pop("note").tolist() == ["seen, twice"] * 3
+    pd.testing.assert_frame_equal(back.companions, measured.companions)
+    pd.testing.assert_frame_equal(back.spectra.drop(columns="note"), measured.spectra)
+
+
+def test_a_candidate_keeps_its_number_everywhere(measured, sim):
+    assert measured.companions["candidate"].tolist() == [4, 0, 2]
+    assert [line[0] for line in measured._summary().splitlines()[1:4]] == ["4", "0", "2"]
+    assert [part.get_suptitle()[:11] for part in measured.plot().subfigs] == [
+        f"Candidate {number}" for number in (4, 0, 2)
+    ]
+    found = detect(sim)
+    assert found.candidates["candidate"].tolist() == [0]
+    assert [text.get_text() for text in found.plot().axes[1].texts] == ["0"]
+
+
+def test_astropy_finds_the_candidate_by_the_wcs_and_the_figure_by_its_axes(sim, tmp_path):
+    result = detect(sim, angle_list=sim.angle_list + 35, plsc=0.02, method="whitened")
+    path = result.write(tmp_path)[0]
+    (row,) = Table.read(path, "CANDIDATES")
+    assert row.table["position_angle"].unit == u.deg
+    for name in ("DETECTION", "FRAME", "FLUX"):
+        world = WCS(fits.getheader(path, name))
+        star, planet = world.pixel_to_world([30, row["x"]], [30, row["y"]])
+        assert star.separation(planet).arcsec == pytest.approx(row["separation_arcsec"])
+        assert star.position_angle(planet).deg == pytest.approx(row["position_angle"])
+    axes = result.plot().axes[0]
+    east, north = (offset.arcsec for offset in star.spherical_offsets_to(planet))
+    assert_allclose(axes.patches[0].center, (east, north), atol=1e-6)
+    assert axes.xaxis_inverted()
+    assert {"N", "E"} <= {text.get_text() for text in axes.texts}
+
+
+@pytest.mark.parametrize("name", [r"$\textsc{stim}$", "_mine", "=1+1", "'quoted'", "-1"])
+def test_a_methods_name_stays_text(empty, tmp_path, name):
+    result = roc(empty, methods={name: lambda cube: np.nan_to_num(cube).mean(0)}, n_injections=2)
+    result.write(tmp_path)
+    assert name in result.plot().legends[0].texts[0].get_text()
+    assert not {row[0] for row in (tmp_path / "roc_curves.csv").open().readlines()} & set("=-")
+    pd.testing.assert_frame_equal(read_result(tmp_path).curves, result.curves)
+
+
+def test_a_failed_write_names_its_file(tmp_path):
+    def fail(path):
+        raise OSError("9 requested and 4 written")
+
+    with pytest.raises(OSError, match=r"cannot write .*out.map\.fits: 9 requested"):
+        write_all(tmp_path / "out", {"map.fits": fail}, False)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no SIGTERM to catch")
+def test_sigterm_leaves_nothing_behind(tmp_path):
+    code = (
+        "import pathlib, signal; from vip_stim._outputs.atomic import write_all;"
+        "writers = {'a': pathlib.Path.touch, 'b': lambda _: signal.raise_signal(signal.SIGTERM)};"
+        f"write_all(pathlib.Path({str(tmp_path / 'out')!r}), writers, False)"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 128 + signal.SIGTERM
+    assert not list(tmp_path.iterdir())
