@@ -94,7 +94,7 @@ def test_a_warning_is_one_line(here, sim, capsys):
     ("files", "options", "message"),
     [
         (("pa.txt", "cubé 1.fits"), "--fwhm 4", "CUBE: pa.txt is not a FITS"),
-        (("psf.fits", "pa.txt"), "--fwhm 4", "CUBE: psf.fits holds"),
+        (("psf.fits", "pa.txt"), "--fwhm 4", "30 angles but cube has 1 frames"),
         (("cubé 1.fits", "cubé 1.fits"), "--fwhm 4", "ANGLES: cubé 1.fits holds"),
         (("cut.fits", "pa.txt"), "--fwhm 4", "truncated"),
         (("none.fits", "pa.txt"), "--fwhm 4", "none.fits does not exist"),
@@ -161,8 +161,8 @@ def passed(here, sim, monkeypatch):
     seen = {}
 
     class Nothing:
-        def write(self, *arguments, **options):
-            return []
+        def _named(self, *arguments):
+            return {}
 
     def job(**options):
         seen.clear()

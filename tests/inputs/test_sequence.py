@@ -181,11 +181,10 @@ def test_the_wcs_puts_north_up(form, parity):
         with pytest.warns(AngleWarning, match="mirrored"):
             read(".", angle_key="PARANG")
         with pytest.warns(AngleWarning, match="mirrored.*360° less"):
-            data = read(".", angle_key="wcs")
-    else:
-        data = read(".", angle_key="wcs")
+            read(".", angle_key="wcs", flip=False)
+    data = read(".", angle_key="wcs")
     result = stim_detect(data.cube, data.angle_list, 3, algo="median_sub", mask=6, verbose=False)
-    assert_finds_only(result, (22 + parity * 14 * np.sin(np.pi / 3), 29))
+    assert_finds_only(result, (22 - 14 * np.sin(np.pi / 3), 29))
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from vip_stim._outputs import plots
 from vip_stim.datasets import simulate_adi
 
 COLUMNS = ["x", "y", "separation", "theta", "position_angle", "value", "fap", "extended"]
+COLUMNS += ["candidate"]
 
 
 def test_the_table_describes_the_source(sim, residuals):
@@ -42,7 +43,7 @@ def test_no_detection_is_an_empty_table_with_its_columns(empty):
     table = detect(empty).candidates
     assert table.empty
     assert list(table) == COLUMNS
-    assert table.dtypes.tolist() == ["float64"] * 7 + ["bool"]
+    assert table.dtypes.tolist() == ["float64"] * 7 + ["bool", "int64"]
 
 
 @pytest.mark.parametrize("method", ["stim", "whitened"])
@@ -80,7 +81,8 @@ def test_the_figure_has_both_maps_on_one_scale_and_the_threshold(sim):
     frame, direct, opposite, profile = result.plot().axes[:4]
     assert direct.images[0].get_clim() == opposite.images[0].get_clim()
     assert {axes.images[0].origin for axes in (frame, direct, opposite)} == {"lower"}
-    assert_allclose(direct.patches[0].center, result.candidates[["x", "y"]].iloc[0])
+    offsets = (result.candidates[["x", "y"]].iloc[0] - 30) * (-0.02, 0.02)
+    assert_allclose(direct.patches[0].center, offsets)
     assert profile.lines[0].get_ydata()[0] == result.threshold
 
 
@@ -117,7 +119,7 @@ def test_the_files_hold_the_result(request, fixture, tmp_path):
         assert_array_equal(hdus["INVERSE"].data, result.inverse_map)
         assert_array_equal(hdus["CANDIDATES"].data["x"], result.candidates["x"])
         header = hdus[0].header
-    assert [header[key] for key in ("STIMFMT", "METHOD", "NCOMP", "FAP")] == [2, "stim", 4, 0.01]
+    assert [header[key] for key in ("STIMFMT", "METHOD", "NCOMP", "FAP")] == [3, "stim", 4, 0.01]
     assert header["THRESH"] == pytest.approx(result.threshold)
     assert (header["ALGODICT"], header["NUMPYVER"]) == ('{"mask_center_px": 3}', np.__version__)
     pd.testing.assert_frame_equal(

@@ -55,7 +55,7 @@ def test_two_thirds_of_true_values_lie_within_one_error(frames):
     for seed in range(16):
         data = simulate_adi(frames, 61, seed=seed)
         cube, places = injected(data, (2500, 12.3, 50 * seed), (500, 22.6, 50 * seed + 150))
-        found.append(pulls(measure(data, places, cube).companions, places, [2500, 500]))
+        found.append(pulls(measure(data, places, cube, smear=0).companions, places, [2500, 500]))
     within = np.abs(found) < 1
     assert stats.binomtest(int(within.sum()), within.size, 0.683).pvalue > 0.005
     assert np.abs(np.mean(found, axis=(0, 1))).max() < 0.55  # 3σ
@@ -65,9 +65,10 @@ def test_the_columns_agree_and_the_cube_is_left_without_the_companion(sim, empty
     result = measure(sim, detect(sim).candidates, starphot=sim.starphot, plsc=0.02)
     names = ["x", "y", "separation", "separation_arcsec", "theta", "position_angle"]
     names += ["flevel", "contrast"]
-    assert list(result.companions) == [n + end for n in names for end in ("", "_error")] + [
-        "status"
-    ]
+    released = [n + end for n in names for end in ("", "_error")] + ["status"]
+    added = "ra_offset ra_offset_error dec_offset dec_offset_error radec_corr delta_mag"
+    added += " delta_mag_error companion candidate"
+    assert list(result.companions) == released + added.split()
     (row,) = result.companions.itertuples()
     assert_allclose([row.separation, row.theta], [20, 90], atol=0.4)
     assert row.position_angle == pytest.approx((row.theta - 90) % 360)
@@ -113,7 +114,7 @@ def test_bad_rows_are_named_and_cost_the_others_nothing(sim):
     statuses = ["outside the data", "measured", "repeated", "outside the data"]
     assert result.companions["status"].tolist() == statuses
     assert result.companions["flevel"].notna().tolist() == [False, True, False, False]
-    assert_array_equal(result.companions.iloc[1], alone.companions.iloc[0])
+    assert_array_equal(result.companions.iloc[1, :-2], alone.companions.iloc[0, :-2])
     assert_array_equal(result.cube, alone.cube)
 
 

@@ -117,11 +117,16 @@ def test_a_large_library_does_no_worse_than_a_few_of_its_frames():
     assert noise(result) < noise(search(data, cube_ref=data.cube_ref[:20]))
 
 
-def test_a_reference_stars_own_companion_is_named(rolls):
-    star = replace(rolls, cube=rolls.cube_ref, angle_list=np.zeros(len(rolls.cube_ref)))
-    with pytest.warns(CalibrationWarning, match="hole at x=1[01].*cube_ref"):
-        result = search(rolls, cube_ref=injected(star, (2e4, 20, 180))[0])
-    assert np.hypot(result.candidates.x - 30, result.candidates.y - 48).min() < 0.5
+def test_a_reference_stars_own_companion_is_named_or_does_no_harm(rolls):
+    def spoiled(data, flux):
+        star = replace(data, cube=data.cube_ref, angle_list=np.zeros(len(data.cube_ref)))
+        return injected(star, (flux, 20, 180))[0]
+
+    still = simulate_rdi(2, 61, rotation=0, companions=[PLANET], seed=0)
+    for flux in (3e3, 3e4):
+        with pytest.warns(CalibrationWarning, match="hole at x=10, y=30.*cube_ref"):
+            search(still, cube_ref=spoiled(still, flux))
+    assert_finds_only(search(rolls, cube_ref=spoiled(rolls, 2e4)), (30, 48), within=0.5)
 
 
 def test_channels_a_star_off_centre_and_an_roc_curve_take_them(rolls):

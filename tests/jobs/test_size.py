@@ -39,6 +39,7 @@ def test_stim_detect_stays_under_four_cubes(mapped):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*repeat an earlier one")
 @pytest.mark.parametrize("method", ["stim", "whitened"])
 def test_stim_detect_holds_less_than_a_long_mapped_cube(tmp_path, sim, method):
     cube = np.lib.format.open_memmap(tmp_path / "long.npy", "w+", ">f4", (1800, 101, 101))

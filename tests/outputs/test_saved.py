@@ -168,8 +168,8 @@ class Other(Result):
 
     def _writers(self):
         return [
-            partial(files.write_csv, self.rows),
-            None if self.extra is None else partial(files.write_csv, self.extra),
+            partial(tables.write_csv, self.rows),
+            None if self.extra is None else partial(tables.write_csv, self.extra),
             partial(fits.writeto, data=self.cube),
             partial(files.write_json, self.parameters),
         ]

@@ -39,8 +39,8 @@ def test_kappa_and_b_is_listed_alone_in_nine_frames_or_six(kappa_and, kept):
 def test_five_frames_are_enough_for_any_method(method):
     data = simulate_adi(5, 61, seed=0)
     result = stim_detect(data.cube, data.angle_list, 4, method=method, verbose=False)
-    assert np.max(result.parameters["ncomp"]) == 2
-    assert np.isfinite(result.threshold)
+    assert np.max(result.parameters["ncomp"]) == (None if method == "whitened" else 2)
+    assert 0 < result.detection_map[result.region].max() < result.threshold < np.inf
 
 
 def test_the_default_ncomp_follows_the_distinct_angles(sim):
@@ -58,7 +58,7 @@ def test_the_default_ncomp_follows_the_distinct_angles(sim):
 
 @pytest.mark.parametrize("has_template", [True, False])
 @pytest.mark.parametrize("roll", [10, 25])
-@pytest.mark.parametrize("flux", [60, 600, 6e3, 6e4])
+@pytest.mark.parametrize("flux", [60, 600, 6e3, 6e4, 6e5])
 def test_two_rolls_show_a_planet_of_any_brightness(wide, rng, flux, roll, has_template):
     still = wide.cube[0] + rng.normal(0, 3, (16, 81, 81))
     data = replace(wide, cube=still, angle_list=np.repeat([100.0, 100 + roll], 8))

@@ -26,6 +26,7 @@ from .stack import WHOLE, Box, Stack
 
 _BAND = 1.25  # cycles a FWHM; a telescope passes no more than 1.03
 _PRIOR_FRAMES = 60  # what a ring's median variance is worth beside a pixel's own
+_NOISIEST = 30  # times that median: the most that a source may raise its own pixels' variance
 _SPECTRUM_FLOOR = 0.01  # of the power at half a cycle a FWHM
 _PATCH, _PATCH_SAMPLES = 0.4, 1000  # V's Gaussian has at least this σ in FWHM, and so many samples
 _RING, _RING_GROWTH = 0.4, 0.06  # a ring's width: in FWHM near the star, and far out as a share
@@ -164,7 +165,8 @@ class Covariance:
                 seen += value_at(known * 1.0, grid * scale)
         usual = ring_medians(squares / np.maximum(seen, 1), squares > 0) + 1e-30
         usual = np.exp(radial_mean(np.log(usual), usual > 0, 2 * self.fwhm))
-        weights = np.sqrt((seen + _PRIOR_FRAMES) / (squares + _PRIOR_FRAMES * usual))
+        variance = (squares + _PRIOR_FRAMES * usual) / (seen + _PRIOR_FRAMES)
+        weights = np.minimum(variance, _NOISIEST * usual) ** -0.5
         return np.array([value_at(weights, grid / scale) for scale in self.scales], np.float32)
 
     def _power(self, modes: Array | list[Array]) -> Array:
@@ -250,7 +252,8 @@ class Covariance:
         held = np.where(values > 1e-7 * values[:, -1:], values, np.nan)[:, null:]
         held[:, -1] = values[:, -1]
         floor = np.nanmedian(held, axis=1) * size / samples
-        floor = np.maximum(floor, 1e-6 * (np.median(floor) or 1))
+        # Single precision could not tell a mode far above the others from one that is absent.
+        floor = np.maximum(floor, np.maximum(1e-5 * values[:, -1], 1e-6 * (np.median(floor) or 1)))
         inverse = np.linalg.inv(covariance + floor[:, None, None] * np.eye(size)) / spread
         independent = np.mean(self._frequency < _BAND) * samples
         return inverse, np.minimum(np.sum(values / (values + floor[:, None]), 1) / independent, 0.8)

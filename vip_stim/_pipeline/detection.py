@@ -1,5 +1,6 @@
 """From a pipeline to its maps, its threshold and its candidates, with what casts doubt on them."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,7 @@ import pandas as pd
 
 from .._base.threads import blas_threads
 from .._base.types import Array
-from .._base.warnings import CalibrationWarning, warn
+from .._base.warnings import CalibrationWarning, StimWarning, warn
 from .._maps.methods import Choice
 from .._maps.reduction import Reduction
 from .._maps.stacking import is_subtracted, stack_of, stack_of_cube
@@ -74,7 +75,9 @@ def detect(pipeline: Pipeline, method: str, fap: float | None, plsc: float | Non
         sources, lobes = out_of_shadow(image, calibration.threshold, reduction, seen.frame)
         if sources:  # the model then gives them their positions, and tells a disk from a planet
             observation = reduction.observation
-            with blas_threads(setting.rotation.threads):
+            # What it thinks of the references does not bear on a map that VIP's RDI made.
+            quiet = warnings.catch_warnings(action="ignore", category=StimWarning)
+            with blas_threads(setting.rotation.threads), quiet:
                 judge = search(stack_of_cube(observation.cube, setting, observation.references))
             per_amplitude = (
                 observation.algorithm.keeps_units / observation.scale / setting.psf.max()

@@ -7,7 +7,7 @@ from .._base.geometry import field_radius, places, value_at
 from .._maps.setting import Setting
 from .candidates import Candidate, centroid, peaks_above
 from .search import RESOLVED, SURE, Search
-from .shape import is_on_a_ridge
+from .shape import is_on_a_ridge, is_resolved
 
 _SEEN = 3.0  # σ
 
@@ -77,12 +77,14 @@ def reference_sources(found: Search) -> list[complex]:
 
 
 def _is_extended(found: Search, row: Candidate, flux: float) -> bool:
-    """Whether a peak is on a ridge, or is smooth emission that the whitened map filters out.
+    """Whether a peak is on a ridge or a wide source, or is emission that the model filters out.
 
     A point source of its `flux`, which another map gave, would still show.
     """
     place, fwhm = complex(row.x, row.y) - _star(found), found.stack.fwhm
-    if is_on_a_ridge(found.direct, place, fwhm):
+    near = min(found.removal.sources, key=lambda source: abs(source.place - place), default=None)
+    is_wide = near and abs(near.place - place) < 2 * fwhm and is_resolved(near.psf, found.stack.psf)
+    if is_wide or is_on_a_ridge(found.direct, place, fwhm):
         return True
     # Where the frame's edge cuts a halo, it looks sharp.
     is_doubtful = abs(place) > field_radius(found.direct.shape) - fwhm

@@ -8,6 +8,7 @@ from .._base.types import Array
 
 _SHORE = 1.5  # deviations
 _SADDLE = 0.25  # of the peak, where that is more
+_WIDEST = 1.9  # FWHM; a wrong template or a smeared source gives up to 1.5
 _LONGEST = 4.2  # FWHM; in noise, 700 faint point sources reached 3.8
 
 
@@ -24,6 +25,14 @@ def is_on_a_ridge(image: Array, place: complex, fwhm: float) -> bool:
     island = grid[islands == islands.flat[top]]
     end = island[np.abs(island - grid.flat[top]).argmax()]
     return bool(np.abs(island - end).max() > _LONGEST * fwhm)
+
+
+def is_resolved(image: Array | None, template: Array) -> bool:
+    """Whether a source's fitted image is far wider than the PSF, as a disk's ansa is."""
+    if image is None:
+        return False
+    own, usual = (np.sum(one > one.max() / 2) for one in (image.sum(0), template.sum(0)))
+    return bool(own > _WIDEST**2 * usual)
 
 
 def with_joined(extended: Array, peaks: list[tuple[int, int]], image: Array) -> Array:

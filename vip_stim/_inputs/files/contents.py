@@ -110,6 +110,8 @@ def _fits_parts(path: Path, file: IO[bytes]) -> Iterator[Image | int | bool]:
             if not (block := file.read(_BLOCK)) or len(text) > 10_000 * _BLOCK:
                 raise EOFError(f"the header of extension {index} cannot be read")
             text += block
+        if len(text) % _BLOCK and not index:
+            raise EOFError("it ends within its first header")
         header = fits.Header.fromstring(text.decode("ascii", "replace").replace("\ufffd", "?"))
         primary = header if primary is None else primary
         lengths = [header[f"NAXIS{n}"] for n in range(1, header["NAXIS"] + 1)]
