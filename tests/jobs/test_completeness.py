@@ -180,27 +180,27 @@ def test_a_strict_threshold_agrees_with_bisection(small, monkeypatch):
 
 
 def test_a_circle_that_fails_its_checks_is_bisected_with_a_warning(small, monkeypatch):
-    def misleading(experiment, companions, fap):
-        found = trial(experiment, companions, fap)
-        return [(v, hit and c[0] != 6) for (v, hit), c in zip(found, companions, strict=True)]
-
-    options, trial = {"completeness": 0.8, "n_injections": 6}, response._trial
-    monkeypatch.setattr(response, "_trial", misleading)
-    with pytest.warns(CalibrationWarning, match="model's limit at 6.* px, so it is bisected"):
-        table = curve(small, [6, 18], **options).limits
+    options = {"completeness": 0.8, "n_injections": 6}
+    monkeypatch.setattr(response, "are_detected", lambda _, companions, *rest: [0] * len(companions))
+    with pytest.warns(CalibrationWarning, match="model's limit at 18 px, so it is bisected"):
+        table = curve(small, 18, **options).limits
     monkeypatch.setattr(completeness, "is_near_linear", lambda *_: False)
-    assert table["flevel"][0] == curve(small, 6, **options).limits["flevel"][0]
+    assert table["flevel"][0] == curve(small, 18, **options).limits["flevel"][0]
 
 
 def test_a_whole_curve_takes_few_searches_and_detected_counts_them(small, monkeypatch):
-    searches, trial = [], response._trial
-    monkeypatch.setattr(response, "_trial", lambda *a: searches.append(trial(*a)) or searches[-1])
-    table = curve(small).limits
-    assert len(searches) < 20
-    checks = [hit for search in searches[-response._ROUNDS[-1] :] for _, hit in search]
+    searches, search = [], response.are_detected
+
+    def counted(*arguments):
+        searches.append(search(*arguments))
+        return searches[-1]
+
+    monkeypatch.setattr(response, "are_detected", counted)
+    table, hits = curve(small).limits, np.concatenate(searches)
+    assert len(searches) <= 5
     assert table["pooled"].all()
-    assert set(table["checks"]) == {len(checks)}
-    assert_allclose(table["detected"], np.mean(checks))
+    assert set(table["checks"]) == {len(hits)}
+    assert_allclose(table["detected"], hits.mean())
 
 
 def test_the_curve_holds_with_references_and_one_frame():
@@ -230,7 +230,8 @@ def test_five_sigma_has_the_small_sample_penalty(small, whole):
         others = int(2 * np.pi * row.separation / 4) - 1
         multiple = stats.t.isf(stats.norm.sf(5), others - 1) * np.sqrt(1 + 1 / others)
         sigma = errors[np.abs(radii(45) - row.separation) < 0.5].mean()
-        assert row.flevel_5sigma == pytest.approx(multiple * sigma, rel=0.3)
+        # A source of 5σ is partly learnt as noise, which costs up to a third of it near the star.
+        assert 0.9 < row.flevel_5sigma / (multiple * sigma) < (1.6 if row.separation < 12 else 1.3)
         assert row.contrast_5sigma == pytest.approx(row.flevel_5sigma / 1e6)
     assert "5σ" in whole.plot().axes[0].get_legend_handles_labels()[1]
 
@@ -238,7 +239,7 @@ def test_five_sigma_has_the_small_sample_penalty(small, whole):
 @pytest.mark.filterwarnings("ignore")  # VIP's own
 def test_behind_the_same_pca_five_sigma_is_vips_contrast_curve(empty):
     arguments = empty.cube, empty.angle_list, empty.psf_template, 4.0, 1, 1e6, vip("psfsub").pca
-    options = {"ncomp": 2, "collapse": "mean", "imlib": "skimage", "interpolation": "biquintic"}
+    options = {"ncomp": 2, "collapse": "mean"}
     theirs = vip("metrics").contrast_curve(
         *arguments, nbranch=3, smooth=False, plot=False, verbose=False, **options
     )

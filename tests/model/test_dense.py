@@ -20,7 +20,7 @@ SIDE, FWHM = 21, 4.0
 PLACES = (5 + 2j, -3 + 6j, -6 - 1j, 1 - 7j)
 CASES = {
     "rotation": lambda: simulate_adi(6, SIDE, rotation=120, seed=0),
-    "references": lambda: simulate_rdi(2, SIDE, rotation=30, n_ref=3, seed=0),
+    "references": lambda: simulate_rdi(2, SIDE, rotation=30, n_ref=3, drift=0.05, dither=0, seed=0),
     "channels": lambda: simulate_adi(5, SIDE, rotation=120, wavelengths=[1, 1.1], seed=0),
 }
 

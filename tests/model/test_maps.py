@@ -28,9 +28,10 @@ def test_it_comes_near_the_best_possible_map_on_static_speckles(rng):
 
 def test_a_faint_flux_is_right_and_the_errors_are_true_on_real_speckles(planet_free):
     empty, circles, shares = whitened(planet_free), (10, 15, 24, 36), []
-    for radius in circles:
+    both = empty, whitened(planet_free, angle_list=-planet_free.angle_list)
+    for radius in circles:  # one map has too few resolution elements on a circle to tell 15%
         ring = np.abs(radii(101) - radius) < 2.4
-        rms = np.sqrt(np.mean((empty.flux_map[ring] / empty.error_map[ring]) ** 2))
+        rms = np.sqrt(np.mean([(one.flux_map[ring] / one.error_map[ring]) ** 2 for one in both]))
         assert rms == pytest.approx(1, abs=0.15)
     for turn in range(4):
         places = [np.round(r * np.exp(1j * (1.6 * turn + 2.4 * n))) for n, r in enumerate(circles)]

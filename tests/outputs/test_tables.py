@@ -82,7 +82,9 @@ def test_a_methods_name_stays_text(empty, tmp_path, name):
     result = roc(empty, methods={name: lambda cube: np.nan_to_num(cube).mean(0)}, n_injections=2)
     result.write(tmp_path)
     assert name in result.plot().legends[0].texts[0].get_text()
-    assert not {row[0] for row in (tmp_path / "roc_curves.csv").read_text().splitlines()} & set("=-")
+    assert not {row[0] for row in (tmp_path / "roc_curves.csv").read_text().splitlines()} & set(
+        "=-"
+    )
     pd.testing.assert_frame_equal(read_result(tmp_path).curves, result.curves)
 
 

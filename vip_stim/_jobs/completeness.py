@@ -70,8 +70,8 @@ def completeness_stim(
     """Find, at each separation, the flux at which a given fraction of companions is detected.
 
     Trials inject companions into the cube and repeat `stim_detect`'s subtraction, map and
-    threshold. The ``"whitened"`` map's limits are read from its model, and 13 such trials correct
-    and check them. Other maps, and separations that fail the check, are bisected in steps of
+    threshold. The ``"whitened"`` map's limits are read from its model, and a few such trials
+    correct and check them. Other maps, and separations that fail the check, are bisected in steps of
     4.4%, which takes four or five detections for each position.
 
     Parameters
@@ -182,7 +182,8 @@ def _to_remove(remove: Any, pipeline: Pipeline, fap: float | None) -> Sequence[c
             separations(setting.region.shape) >= setting.fwhm
         )
         # The paper's rule would remove a peak of noise from every other cube.
-        pair, level = MapPair(found.direct, found.second, None), fap or _REMOVAL_FAP
+        pair = MapPair(found.direct, found.second, None, residual=found.residual)
+        level = fap or _REMOVAL_FAP
         threshold = calibrate(pair, everywhere, setting.fwhm, setting.angles, level).threshold
         rows = sorted(listed(found, threshold, setting)[0], key=lambda row: -found.direct[row.peak])
         remove = [(row.x, row.y) for row in rows if not row.extended]

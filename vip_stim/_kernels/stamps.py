@@ -19,7 +19,9 @@ def add_stamps(frames: np.ndarray, psf: np.ndarray, flux: np.ndarray, places: np
     lags = np.arange(side)[:, None] - np.arange(side)
     # The mode at both axes' Nyquist frequencies is the one that they do not shift separately.
     checks = (1 - 2 * (lags % 2)).astype(frames.dtype)
-    corner = (np.sin(np.pi * fractions).prod(axis=0) * np.sum(psf * checks) / period**2).astype(psf.dtype)
+    corner = (np.sin(np.pi * fractions).prod(axis=0) * np.sum(psf * checks) / period**2).astype(
+        psf.dtype
+    )
     step = max(2**17 // side**2, 1)
     for part in (slice(start, start + step) for start in range(0, len(frames), step)):
         rows, columns = kernels[0, part].take(lags, axis=1), kernels[1, part].take(lags.T, axis=1)

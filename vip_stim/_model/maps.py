@@ -36,7 +36,7 @@ class Maps:
         self.covariance, stack = covariance, covariance.stack
         self._grid = grid = polar_grid(stack.frames.shape[2:], float(stack.widths.min()))
         count, half_field = len(stack.angles), field_radius(grid.shape) / 2
-        self.turns = (
+        self.turns = bool(
             not stack.n_references or np.deg2rad(np.ptp(stack.angles)) * half_field > stack.fwhm
         )
         phases = grid.phases(stack.angles)

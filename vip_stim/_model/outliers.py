@@ -82,9 +82,9 @@ class SpikeFinder:
 
 def lone_gaps(missing: Array) -> Array:
     """The (channel, frame, y, x) gaps of up to three pixels, which their neighbours can fill."""
-    around = missing.astype(np.uint8)
-    around[..., 1:-1, :] += around[..., 2:, :] + around[..., :-2, :]
-    around[..., 1:-1] += around[..., 2:] + around[..., :-2]
+    around = np.pad(missing, [(0, 0), (0, 0), (1, 1), (1, 1)], "edge").view(np.uint8)
+    around = around[..., 2:, :] + around[..., 1:-1, :] + around[..., :-2, :]
+    around = around[..., 2:] + around[..., 1:-1] + around[..., :-2]
     return missing & (around <= 3)
 
 

@@ -80,6 +80,10 @@ def detection(
     ]
     if fap is None:
         lines.append("Half of all planet-free maps pass that rule.")
+    if count and settings.get("inverse_map") == "held-out reference":
+        lines.append(
+            "With so little rotation, a speckle that no reference has looks like a planet."
+        )
     if method == "slimask":
         lines.append("For SLIMask, false-alarm probabilities are upper limits.")
     if count:

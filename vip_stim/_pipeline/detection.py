@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._base.geometry import value_at
 from .._base.threads import blas_threads
 from .._base.types import Array
 from .._base.warnings import CalibrationWarning, StimWarning, warn
@@ -22,6 +23,9 @@ from .._sources.listing import judged, listed, reference_sources
 from .._sources.search import Search, search
 from .._sources.shadows import out_of_shadow
 from .pipeline import Pipeline
+
+_TWIN, _BRIGHTEST_SPECKLE = 2.7, 20.0  # σ; β Pic's short-lived speckles reach 16 in one frame
+_HEAVY = 0.35  # excess kurtosis
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,8 @@ def look(reduction: Reduction, choice: Choice) -> Look:
     setting, scale = reduction.setting, reduction.observation.scale
     with blas_threads(setting.rotation.threads):
         found = search(stack_of(reduction, choice.ncomps))
-        pair = MapPair(found.direct, found.second, None, is_opposite=found.removal.maps.turns)
+        turns = found.removal.maps.turns
+        pair = MapPair(found.direct, found.second, None, is_opposite=turns, residual=found.residual)
         if reduction.observation.algorithm.reads_the_sign and -1 in reduction.signs:
             # Such residuals are not Gaussian along the sky, so only their twin shows their tail.
             twin = search(stack_of(reduction, choice.ncomps, -1))
@@ -89,6 +94,8 @@ def detect(pipeline: Pipeline, method: str, fap: float | None, plsc: float | Non
     tables[1]["candidate"] = len(tables[0]) + np.arange(len(tables[1]))
     if judge is not None:
         warn_of_strangers(judge)
+    if not seen.pair.is_opposite:
+        _warn_of_speckles(tables[0], image, calibration)
     _warn_of_emission(tables[0], method, is_fooled)
     return Detection(seen, calibration, setting.region & np.isfinite(image), *tables)
 
@@ -107,6 +114,22 @@ def warn_of_strangers(found: Search) -> None:
             f"the map has a deep hole at {where}{'; …' * (len(holes) > 4)}, as a companion or "
             "a background star in cube_ref makes. It can hide a planet there, and candidates "
             "beside it may be its rings; set its pixels to NaN in the references that show it",
+            CalibrationWarning,
+        )
+
+
+def _warn_of_speckles(candidates: pd.DataFrame, image: Array, calibration: Calibration) -> None:
+    """Without rotation, a speckle that the references lack looks just like a planet."""
+    doubtful = candidates[candidates["value"] < _BRIGHTEST_SPECKLE]
+    across = complex(*np.array(image.shape[::-1]) // 2) - (doubtful["x"] + 1j * doubtful["y"])
+    has_twin = (value_at(image, across.to_numpy()) > _TWIN).any()
+    if has_twin or (len(doubtful) and getattr(calibration.tail, "kurtosis", 0) > _HEAVY):
+        sign = (
+            "a candidate has a twin across the star" if has_twin else "the noise has a heavy tail"
+        )
+        warn(
+            f"{sign}, as speckles that the references lack do. With so little rotation they pass "
+            "for planets more often than fap says; confirm candidates in other frames",
             CalibrationWarning,
         )
 

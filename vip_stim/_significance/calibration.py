@@ -46,6 +46,7 @@ class MapPair:
     ceiling: "MapPair | None" = None  # maps that are nowhere lower, to fit the tail to
     n_frames: int | None = None  # if each pixel is one mean over one deviation, of so many frames
     is_opposite: bool = True  # false where a held-out reference stands in for the opposite angles
+    residual: Array | None = None  # a whitened map without its sources
 
     @classmethod
     def of(cls, reduction: Reduction, choice: Choice) -> "MapPair":
@@ -166,7 +167,10 @@ def _twin_region(region: Array, angles: Array) -> Array:
 
 def _tail(pair: MapPair, region: Array, fwhm: float, angles: Array) -> Tail | None:
     if pair.tail_shape is None:
-        return GaussianTail.of(pair.opposite, region & np.isfinite(pair.direct))
+        # A reference's noise is no guide to the target's tail.
+        maps = [pair.opposite] * pair.is_opposite + [pair.residual] * (pair.residual is not None)
+        samples = np.array(maps)[:, region]
+        return GaussianTail.of(pair.opposite, region & np.isfinite(pair.direct), samples)
     return _fit_without_trails(pair, pair.tail_shape, region, fwhm, angles)
 
 

@@ -12,7 +12,9 @@ from .._base.geometry import radial_mean, separations
 from .._base.types import Array
 from .tail import Tail
 
-_FREEDOM = 200  # a whitened map's variances are estimates, so its tail is Student's
+_FREEDOM = 200  # the most degrees of freedom: variances are estimates, so tails are Student's
+# A whitened map's 1/ν, and what each unit of excess kurtosis adds. Chosen on 2,500 sequences.
+_ESTIMATED, _UNEVEN = 1 / 300, 0.055
 _RING_WIDTH = 3.0  # FWHM
 # Slow speckles cost a trajectory's mean more of its samples than they cost its deviation.
 _DEVIATION_SHARE = 0.7
@@ -57,14 +59,18 @@ class GaussianTail(Tail):
     """Of a whitened map, whose variance is 1."""
 
     lattice: _Lattice
+    kurtosis: float  # in excess of a Gaussian's, as noise that is uneven around a circle has
 
     @classmethod
-    def of(cls, noise: Array, region: Array) -> "GaussianTail":
-        return cls(_Lattice.of(noise, region))
+    def of(cls, noise: Array, region: Array, samples: Array | None = None) -> "GaussianTail":
+        """As smooth as `noise`, and with the kurtosis of some `samples` of it."""
+        squares = np.minimum(samples[np.isfinite(samples)] ** 2, 16) if samples is not None else []
+        excess = np.mean(np.square(squares)) / np.mean(squares) ** 2 - 3 if np.any(squares) else 0
+        return cls(_Lattice.of(noise, region), float(np.clip(excess, -0.05, 0.5)))
 
     def fap(self, height: float) -> float:
-        squares = max(height, 0) ** 2
-        heights = np.sqrt(_FREEDOM * np.log1p(squares / _FREEDOM))
+        freedom = 1 / (_ESTIMATED + _UNEVEN * self.kurtosis)
+        heights = np.sqrt(freedom * np.log1p(max(height, 0) ** 2 / freedom))
         return float(-np.expm1(-self.lattice.islands(heights)))
 
 

@@ -21,7 +21,8 @@ from .shape import is_on_a_ridge
 
 RESOLVED = 0.7  # FWHM: two peaks or fits that are closer are one source
 SURE = 6.0, 8.0  # σ: between these a source passes from its first value to its fitted one
-_TRIED = 0.03  # the false-alarm probability of the lowest peak that is fitted
+_APART = 2.6  # FWHM in separation, beyond which two sources hardly share their noise
+TRIED = 0.03  # the false-alarm probability of the lowest peak that is fitted
 _TOLERANCE = 1.5  # σ that a fit may leave of a source
 _MOST_SOURCES, _MOST_ROUNDS = 60, 16
 _DOMINANT = 5.0  # times the next peak: a source whose template is refitted before that is
@@ -55,7 +56,7 @@ class Search:
         heights = removal.heights / others.max(axis=0, initial=1)
         first = self.first_values
         doubtful = np.where(others.max(axis=0, initial=1) > 1, np.minimum(first, heights), first)
-        return doubtful + (heights - doubtful) * np.interp(heights, SURE, (0, 1))
+        return credited(doubtful, heights)
 
     @cached_property
     def residual(self) -> Array:
@@ -129,7 +130,9 @@ def search(stack: Stack) -> Search:
     grid, maps = places(state.residual.shape), state.maps
     inside = (np.abs(grid) < field_radius(stack.frames.shape)) & (maps.coverage >= LEAST_COVERAGE)
     untried = np.isfinite(state.residual) & (np.abs(grid) >= fwhm)
-    least = GaussianTail.of(maps.second, inside & untried).threshold(_TRIED)
+    if stack.scales is not None:  # the model of a spectral cube leaves the corners out
+        untried &= np.abs(grid) < field_radius(stack.frames.shape)
+    least = GaussianTail.of(maps.second, inside & untried).threshold(TRIED)
     tops = [np.nanmax(image[inside & untried], initial=0) for image in (maps.direct, maps.second)]
     # With the angles reversed, the direct map holds only trails, which no point source fits.
     is_reversed, has_disk = maps.turns and looks_reversed(tops[0], tops[1], SURE[0]), False
@@ -167,14 +170,31 @@ def search(stack: Stack) -> Search:
                 break
             state, first = Removal(stack, list(compress(state.sources, kept))), first[kept]
             state = state.settled(state.sources, _TOLERANCE) if kept.any() else state
-    # Sources that were found together raised each other's noise.
-    for index in np.flatnonzero((first < SURE[0]) & (len(first) > 1)):
-        if state.heights[index] < SURE[1]:
-            alone = Removal(stack, state.sources[:index] + state.sources[index + 1 :]).maps.direct
-            first[index] = np.nanmax(
-                alone[np.abs(grid - state.sources[index].place) < 1.5], initial=0
-            )
+    # Sources that were found together at like separations raised each other's noise.
+    doubtful = np.flatnonzero((first < SURE[0]) & (state.heights < SURE[1]))
+    where = np.array([source.place for source in state.sources], complex)
+    for group in far_apart(np.abs(where[doubtful]), fwhm):
+        others = [s for index, s in enumerate(state.sources) if index not in doubtful[group]]
+        if others:
+            alone, near = Removal(stack, others).maps.direct, where[doubtful[group]]
+            first[doubtful[group]] = [
+                np.nanmax(alone[abs(grid - p) < 1.5], initial=0) for p in near
+            ]
     return Search(state, first, bool(is_reversed))
+
+
+def far_apart(radii: Array, fwhm: float) -> list[list[int]]:
+    """Some separations' indices, in groups whose sources do not disturb one another."""
+    groups: list[list[int]] = []
+    for index in np.argsort(radii).tolist():
+        free = [group for group in groups if radii[index] - radii[group[-1]] > _APART * fwhm]
+        free[0].append(index) if free else groups.append([index])
+    return groups
+
+
+def credited(first: Array, heights: Array) -> Array:
+    """A source's value, from that in the first map and its height once it is fitted."""
+    return first + (heights - first) * np.interp(heights, SURE, (0, 1))
 
 
 def _summit(image: Array, place: complex) -> complex:

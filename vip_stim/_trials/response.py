@@ -5,25 +5,30 @@ near 1, is what a source of that brightness loses to the covariance that is lear
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
-from .._base.geometry import places, value_at
+from .._base.geometry import centred, places, value_at
 from .._base.progress import advancing
 from .._base.types import Array
 from .._base.workers import Run
-from .._pipeline.detection import Detection, look
+from .._maps.stacking import stack_of
+from .._pipeline.detection import Detection
 from .._pipeline.pipeline import Pipeline
-from .._significance.calibration import calibrate
 from .._significance.rates import binomial_interval, quantile_ranks
+from .._sources.removal import Removal
+from .._sources.search import TRIED, credited, far_apart
 from .circles import Circle, Limit
-from .experiment import Companion, Experiment, values_on
+from .experiment import Companion, Experiment, are_detected, values_on
 
 METHOD = "whitened"
-_ROUNDS = 2, 4, 7  # searches that measure ρ roughly, then well, and then check the limits
-_APART = 2.9  # FWHM between the circles that share a search
+_ROUNDS = 3, 6  # first maps that measure ρ roughly, and then well
+_CHECKS = 5  # whole searches that check the limits, unless fewer make `_POOLED` checks
 _ROOM = 18  # FWHM of a circle that each companion on it gets
+_DECIDING = 0.08  # of the positions, on each side of the one that sets the limit
 _POOLED = 20  # checks, the fewest that a row's `detected` rests on
 
 
@@ -33,7 +38,6 @@ class _Injected(NamedTuple):
     noise: float  # the map there without it
     error: float  # as a level
     value: float  # the map there with it
-    is_detected: bool
 
 
 def is_near_linear(pipeline: Pipeline, method: str) -> bool:
@@ -61,46 +65,60 @@ def limits_from_model(
         where = radii[index] * np.exp(1j * np.deg2rad(thetas))
         return value_at(image, where) / np.maximum(value_at(np.isfinite(image) * 1.0, where), 1e-9)
 
-    def inject(count: int, levels: Array, are_hard: bool) -> list[_Injected]:
-        plans = _plans(circles, levels, count, setting.fwhm, rng, needed if are_hard else None)
-        tasks = [([(radii[i], theta, levels[i]) for i, theta in plan], fap) for plan in plans]
-        results = advancing(run(_trial, tasks), len(tasks), "injecting")
-        return [
-            _Injected(
-                i,
-                levels[i],
-                float(read(found.residual, i, theta)),
-                float(read(error, i, theta)),
-                *one,
-            )
-            for plan, result in zip(plans, results, strict=True)
-            for (i, theta), one in zip(plan, result, strict=True)
+    def planned(count: int, levels: Array, are_hard: bool) -> tuple[list[Any], list[Any]]:
+        # ρ changes around a circle, so it is measured at the positions that decide the limit.
+        ranks = (stats.rankdata(one) / len(one) for one in needed)
+        merits = [
+            -np.maximum(np.abs(rank - fraction), _DECIDING) * are_hard if level > 0 else None
+            for rank, level in zip(ranks, levels, strict=True)
         ]
+        plans = _plans(circles, count, setting.fwhm, rng, merits)
+        return [*chain(*plans)], [[(radii[i], t, levels[i]) for i, t in plan] for plan in plans]
+
+    def measured(index: int, theta: float, level: float, first: float) -> _Injected:
+        noise, size = (float(read(image, index, theta)) for image in (found.residual, error))
+        # A fit would restore the covariance of the cube without it, and so its whole height.
+        final = float(credited(np.array(first), np.array(noise + level / (size or np.inf))))
+        value = first if first < tried else max(first, min(final, threshold))
+        return _Injected(index, level, noise, size, value)
 
     needed = [
         np.maximum(threshold - read(found.residual, i, c.thetas), 0) * read(error, i, c.thetas)
         for i, c in enumerate(circles)
     ]
-    # A curve with many circles needs a few searches to reach each of them once.
-    least = len(_groups(radii, setting.fwhm))
-    levels, ratios = 1.1 * np.array([np.quantile(one, fraction) for one in needed]), []
-    for count in _ROUNDS[:2]:
-        trials = inject(max(count, least), levels, True)
-        ratios = [_ratios(trials, index, radii / setting.fwhm) for index in range(len(circles))]
+    tail = science.calibration.tail
+    tried = threshold if tail is None else tail.threshold(TRIED)
+    # A curve with many circles needs a few cubes to reach each of them once.
+    least = len(far_apart(radii, setting.fwhm))
+    trials: list[_Injected] = []
+    levels = 1.1 * np.array([np.quantile(one, fraction) for one in needed])
+    for count in _ROUNDS:
+        spots, cubes = planned(max(count, least), levels, True)
+        firsts = advancing(run(_first_values, [(c,) for c in cubes]), len(cubes), "injecting")
+        trials += [
+            measured(i, theta, levels[i], first)
+            for (i, theta), first in zip(spots, chain(*firsts), strict=True)
+        ]
+        near = [one for one in trials if abs(one.level / levels[one.circle] - 1) < 0.2]
+        ratios = _ratios(near, len(circles))
         each = [np.outer(n, ratio) for n, ratio in zip(needed, ratios, strict=True)]
-        tried, levels = levels, np.array([np.quantile(one, fraction) for one in each])
+        last, levels = levels, np.array([np.quantile(one, fraction) for one in each])
     # Where the limit still moves by half, the map is far from linear in flux.
-    levels[~(np.abs(levels - tried) < 0.5 * tried)] = np.nan
-    checks = inject(max(_ROUNDS[2], least), levels, False)
+    levels[~(np.abs(levels - last) < 0.5 * last)] = np.nan
+
+    spots, cubes = planned(max(_CHECKS, least), levels, False)
+    enough = np.searchsorted(np.cumsum([len(cube) for cube in cubes]), _POOLED) + 1
+    tasks = [(cube, METHOD, fap) for cube in cubes[: max(enough, least)]]
+    hits = np.array([*chain(*advancing(run(are_detected, tasks), len(tasks), "checking"))], bool)
+    checked = np.array([index for index, _ in spots[: len(hits)]], int)
 
     limits = {}
     for index in np.flatnonzero(levels > 0).tolist():
-        away = np.abs(radii[[check.circle for check in checks]] - radii[index])
-        hits = np.array([check.is_detected for check in checks])
+        away = np.abs(radii[checked] - radii[index])
         own, pooled = hits[away == 0], hits[away <= np.sort(away)[:_POOLED][-1]]
         if any(_refutes(some, fraction) for some in (own, pooled)):
             continue
-        count = sum(one.circle == index for one in (*trials, *checks))
+        count = sum(one.circle == index for one in trials) + len(own)
         low, high = _interval(needed[index], ratios[index], levels[index], fraction)
         noise = np.sqrt(np.mean(read(error, index, circles[index].thetas) ** 2))
         sigma = noise * np.median(ratios[index])
@@ -121,68 +139,41 @@ def limits_from_model(
     )
 
 
-def _trial(
-    experiment: Experiment, companions: Sequence[Companion], fap: float | None
-) -> list[tuple[float, bool]]:
-    """Each companion's value when the search first met it, and whether it is listed."""
-    pipeline, setting = experiment.pipeline, experiment.pipeline.setting
-    seen = look(experiment.injected(companions).reduce(), pipeline.choices[METHOD])
-    assert seen.search is not None
-    threshold = calibrate(seen.pair, setting.region, setting.fwhm, setting.angles, fap).threshold
-    first = seen.search.restored(seen.search.residual, seen.search.first_values)
-    values, finals = (values_on(image, companions, setting) for image in (first, seen.pair.direct))
-    # A source that passes only once it is fitted had just enough flux, whatever its first value.
-    return [
-        (max(value, min(final, threshold)), final > threshold)
-        for value, final in zip(values, finals, strict=True)
-    ]
-
-
-def _groups(radii: Array, fwhm: float) -> list[list[int]]:
-    """The circles, in groups whose companions do not disturb one another."""
-    groups: list[list[int]] = []
-    for index in np.argsort(radii).tolist():
-        free = [group for group in groups if radii[index] - radii[group[-1]] > _APART * fwhm]
-        free[0].append(index) if free else groups.append([index])
-    return groups
+def _first_values(experiment: Experiment, companions: Sequence[Companion]) -> list[float]:
+    """In the search's first map, whose covariance is learnt with the companions there."""
+    pipeline = experiment.injected(companions)
+    state = Removal(stack_of(pipeline.reduce(), pipeline.choices[METHOD].ncomps))
+    image = state.maps.direct[centred(state.maps.direct.shape, pipeline.setting.region.shape)]
+    return values_on(image, companions, pipeline.setting)
 
 
 def _plans(
-    circles: Sequence[Circle],
-    levels: Array,
-    count: int,
-    fwhm: float,
-    rng: np.random.Generator,
-    needed: Sequence[Array] | None,
+    circles: Sequence[Circle], count: int, fwhm: float, rng: np.random.Generator, merits: Any
 ) -> list[list[tuple[int, float]]]:
-    """For each search, its companions' circles and thetas: with `needed`, in the harder half."""
-    groups, plans = _groups(np.array([circle.radius for circle in circles]), fwhm), []
+    """For each cube, its companions' circles and thetas. Each has the top merit on its arc.
+
+    `merits` has a value for each position of each circle, or None for a circle to leave out.
+    """
+    groups, plans = far_apart(np.array([circle.radius for circle in circles]), fwhm), []
     for turn in range(count):
         plan = []
-        for index in (i for i in groups[turn % len(groups)] if levels[i] > 0):
+        for index in (i for i in groups[turn % len(groups)] if merits[i] is not None):
             thetas, number = circles[index].thetas, max(int(circles[index].elements / _ROOM), 1)
-            hard = (
-                np.ones(len(thetas))
-                if needed is None
-                else needed[index] >= np.median(needed[index])
-            )
             order = np.roll(np.arange(len(thetas)), rng.integers(len(thetas)))
-            for arc in np.array_split(order, min(2 * number, len(order)))[::2]:
-                plan.append((index, thetas[rng.choice(arc[hard[arc] == hard[arc].max()])]))
+            for arc in np.array_split(order, min(2 * number if number > 1 else 1, len(order)))[::2]:
+                merit = merits[index][arc]
+                plan.append((index, thetas[rng.choice(arc[merit == merit.max()])]))
         plans += [plan] * bool(plan)
     return plans
 
 
-def _ratios(trials: Sequence[_Injected], index: int, separations: Array) -> Array:
-    """Draws of ρ for one circle: its median near there, times the scatter among all trials."""
+def _ratios(trials: Sequence[_Injected], count: int) -> list[Array]:
+    """Draws of ρ for each of so many circles: its mean there, times the scatter on all."""
     rises = np.nan_to_num([one.value - one.noise for one in trials]).clip(0.5)
     logs = np.log([one.level / (one.error or np.inf) + 1e-30 for one in trials] / rises)
-    # ρ changes quickly near the star and slowly far from it.
-    where, nodes = 1 / separations[[one.circle for one in trials]], 1 / separations
-    weights = np.exp(-(((nodes[:, None] - where) / 0.05) ** 2) / 2) + 1e-30
-    trend = weights @ logs / weights.sum(axis=1)
-    scatter = logs - trend[[one.circle for one in trials]]
-    return np.exp(trend[index] + np.append(scatter, 0))
+    where = np.array([one.circle for one in trials], int)
+    means = np.bincount(where, logs, count) / np.maximum(np.bincount(where, minlength=count), 1)
+    return [np.exp(mean + np.append(logs - means[where], 0)) for mean in means]
 
 
 def _refutes(hits: Array, fraction: float) -> bool:
