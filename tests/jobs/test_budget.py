@@ -73,8 +73,10 @@ def test_smear_is_modelled_and_asked_for():
     assert any("give smear, the degrees" in str(warning.message) for warning in caught)
 
 
-def test_cloud_is_noticed_and_a_starphot_a_frame_undoes_it(empty, rng):
-    clear = rng.uniform(0.5, 1, 30)
+@pytest.mark.parametrize("fixture", ["empty", "planet_free"])
+def test_cloud_is_noticed_and_a_starphot_a_frame_undoes_it(request, rng, fixture):
+    empty = request.getfixturevalue(fixture)
+    clear = rng.uniform(0.5, 1, len(empty.cube))
     cube, places = injected(empty, (2000, 20, 100))
     cube = clear[:, None, None] * cube
     with pytest.warns(StimWarning, match="as under cloud.*starphot one value a frame"):

@@ -81,7 +81,7 @@ def test_the_figure_has_both_maps_on_one_scale_and_the_threshold(sim):
     frame, direct, opposite, profile = result.plot().axes[:4]
     assert direct.images[0].get_clim() == opposite.images[0].get_clim()
     assert {axes.images[0].origin for axes in (frame, direct, opposite)} == {"lower"}
-    offsets = (result.candidates[["x", "y"]].iloc[0] - 30) * (-0.02, 0.02)
+    offsets = (result.candidates[["x", "y"]].iloc[0] - 30) * [-0.02, 0.02]
     assert_allclose(direct.patches[0].center, offsets)
     assert profile.lines[0].get_ydata()[0] == result.threshold
 

@@ -77,16 +77,24 @@ def test_the_columns_agree_and_the_cube_is_left_without_the_companion(sim, empty
     assert row.contrast == pytest.approx(row.flevel / sim.starphot)
     assert row.contrast == pytest.approx(500 / sim.starphot, abs=3 * row.contrast_error)
     expected, _ = injected(sim, (-row.flevel, row.separation, row.theta))
-    assert_allclose(result.cube, expected, atol=1e-2)
+    # What is removed is the fitted image, whose width is free.
+    assert_allclose(result.cube, expected, atol=0.1 * row.flevel * sim.psf_template.max())
+    assert abs(np.sum((result.cube - expected) * (sim.cube - expected))) < 0.05 * np.sum(
+        (sim.cube - expected) ** 2
+    )
     assert_finds_only(detect(sim, result.cube, method="whitened"))
 
 
-def test_overlapping_companions_are_fitted_together(empty):
-    cube, places = injected(empty, (1500, 20, 0), (700, 21, 12))
-    assert np.hypot(*(places[0] - places[1])) < 1.15 * empty.fwhm
-    table = measure(empty, np.round(places), cube).companions
-    assert np.abs(pulls(table, places, [1500, 700])).max() < 3
-    assert (table["flevel_error"] < 0.1 * table["flevel"]).all()
+def test_overlapping_companions_are_fitted_together():
+    found = []
+    for seed in range(8):
+        data = simulate_adi(30, 61, seed=seed)
+        cube, places = injected(data, (1500, 20, 0), (700, 21, 12))
+        assert np.hypot(*(places[0] - places[1])) < 1.15 * data.fwhm
+        table = measure(data, np.round(places), cube).companions
+        assert (table["flevel_error"] < 0.1 * table["flevel"]).all()
+        found.append(pulls(table, places, [1500, 700]))
+    assert np.sqrt(np.mean(np.square(found))) == pytest.approx(1, abs=0.3)  # 3σ
 
 
 def test_a_binary_that_is_not_listed_neither_biases_a_planet_nor_is_removed(empty):
@@ -119,7 +127,7 @@ def test_bad_rows_are_named_and_cost_the_others_nothing(sim):
 
 
 def test_a_fit_that_does_not_settle_is_said_so_and_not_removed(sim, monkeypatch):
-    monkeypatch.setattr(measurement, "_TOLERANCE", 1e-9)
+    monkeypatch.setattr(measurement, "_TOLERANCE", 0)
     with pytest.warns(StimWarning, match="does not settle"):
         result = measure(sim, [(30, 50)])
     assert result.companions["status"].tolist() == ["unsettled"]

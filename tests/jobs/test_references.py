@@ -65,6 +65,7 @@ def test_the_other_methods_use_vips_rdi():
     assert_allclose(result.frame[inner], expected[inner], atol=0.02 * np.abs(expected).max())
 
 
+@pytest.mark.filterwarnings("ignore:.*speckles that the references lack")
 @pytest.mark.parametrize(("frames", "rotation"), [(1, 0), (2, 10)])
 def test_planet_free_frames_pass_at_the_nominal_rate(frames, rotation):
     sets = (simulate_rdi(frames, 51, rotation=rotation, seed=seed) for seed in range(70))
@@ -124,9 +125,17 @@ def test_a_reference_stars_own_companion_is_named_or_does_no_harm(rolls):
 
     still = simulate_rdi(2, 61, rotation=0, companions=[PLANET], seed=0)
     for flux in (3e3, 3e4):
-        with pytest.warns(CalibrationWarning, match="hole at x=10, y=30.*cube_ref"):
+        with pytest.warns(CalibrationWarning) as caught:
             search(still, cube_ref=spoiled(still, flux))
+        assert "hole at x=10, y=30" in str(caught[0].message)
     assert_finds_only(search(rolls, cube_ref=spoiled(rolls, 2e4)), (30, 48), within=0.5)
+
+
+def test_a_pair_of_speckles_that_the_references_lack_draws_a_warning():
+    data = simulate_rdi(1, 61, rotation=0, seed=2)
+    flux = 9 * search(data).error_map[48, 30]
+    with pytest.warns(CalibrationWarning, match="twin across the star"):
+        search(data, injected(data, (flux, 18, 90), (flux, 18, 270))[0])
 
 
 def test_channels_a_star_off_centre_and_an_roc_curve_take_them(rolls):

@@ -74,7 +74,7 @@ def test_one_decomposition_serves_every_ncomp(sim, monkeypatch):
 
 def test_default_ranges_shrink_for_short_sequences(sim):
     result = detect(sim, sim.cube[::3], sim.angle_list[::3], method="slimask")
-    assert result.parameters["ncomp"] == (5,)
+    assert result.parameters["ncomp"] == 5
 
 
 def test_a_single_map_refuses_several_ncomp(sim):

@@ -13,6 +13,7 @@ from helpers import detect, roc
 from vip_stim import StimWarning, completeness_stim, read_result
 from vip_stim._jobs import saved
 from vip_stim._jobs.results import Result
+from vip_stim._outputs.tables import write_csv
 from vip_stim._outputs import files, plots
 
 KINDS = ("detect", "roc", "completeness")
@@ -168,8 +169,8 @@ class Other(Result):
 
     def _writers(self):
         return [
-            partial(tables.write_csv, self.rows),
-            None if self.extra is None else partial(tables.write_csv, self.extra),
+            partial(write_csv, self.rows),
+            None if self.extra is None else partial(write_csv, self.extra),
             partial(fits.writeto, data=self.cube),
             partial(files.write_json, self.parameters),
         ]

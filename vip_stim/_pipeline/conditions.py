@@ -14,6 +14,7 @@ from .pipeline import Pipeline
 
 _SMEARED = 0.5  # FWHM in one exposure, which costs about 5% of the peak
 _CLOUDY = 0.1  # RMS change of the star's light, which biases a flux by about 3%
+_UNSTEADY = 0.17  # the same, if halo and speckles disagree; on a clear night β Pic has 0.14
 _SAMPLE = 64  # frames
 
 
@@ -47,8 +48,9 @@ def warn_of_cloud(pipeline: Pipeline) -> None:
     # Cloud dims the halo and the speckles alike. Poor seeing brightens the halo and not them.
     lit = halo > 0.3  # blank frames have a warning of their own
     halo, speckles = halo[lit], speckles[lit]
-    shared = np.sqrt(max(np.cov(halo, speckles)[0, 1], 0)) if len(halo) > 4 else 0
-    if shared > _CLOUDY and np.corrcoef(halo, speckles)[0, 1] > 0.9:
+    if len(halo) < 5 or not (shared := min(halo.std(), speckles.std())):
+        return
+    if shared > (_CLOUDY if np.corrcoef(halo, speckles)[0, 1] > 0.9 else _UNSTEADY):
         warn(
             f"the star's light changes by {shared:.0%} RMS from frame to frame, as under cloud. A "
             "companion's changes with it, so fluxes come out too low and limits too deep; give "

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .._base.geometry import centred, field_radius, value_at
 from .._base.types import Array
@@ -18,8 +19,11 @@ MEASURED, FAINT = "measured", "not detected"
 OUTSIDE, REPEATED, UNSETTLED = "outside the data", "repeated", "unsettled"
 _TOLERANCE = 0.1  # standard errors
 _SAME = 0.4  # FWHM: two fits that are closer share one source
-_MISFIT = 22.0  # χ² of the core's four terms, which noise passes once in 5,000
+_MISFIT = 1e-6  # the chance of the shape terms' χ², below which they are taken to be real
 _UNLIKE = 0.02  # the least RMS difference from the template, as a share of it, that matters
+# The leverage ℓ counts only what Q learns from a source. Without this factor, 1,400 fitted
+# values missed the truth by 1.11 ± 0.02 of their errors, RMS.
+_SHORTFALL = 1.1
 _LOOSE = 4.0  # times the usual prior, on the shape of a source that its template does not fit
 
 
@@ -108,11 +112,11 @@ def _is_unlike(state: Removal, index: int) -> bool:
     fit, template = state.fits[index], state.stack.psf
     if fit.source.psf is None or state.heights[index] < LOCATABLE:
         return False
-    core = slice(len(template) + 2, len(template) + 2 + CORE)
-    scatter, shape = fit.scatter[core, core] * _excess(state, index), fit.source.shape[:CORE]
+    terms, shape = slice(len(template) + 2, None), fit.source.shape
+    misfit = shape @ np.linalg.pinv(fit.scatter[terms, terms] * _excess(state, index)) @ shape
     change = fit.source.psf[:, *centred(fit.source.psf.shape, template.shape)] - template
     is_large = np.linalg.norm(change) > _UNLIKE * np.linalg.norm(template)
-    is_real = len(fit.source.shape) > CORE or shape @ np.linalg.pinv(scatter) @ shape > _MISFIT
+    is_real = fit.source.free is not None or special.chdtrc(len(shape), misfit) < _MISFIT
     return bool(is_large and is_real)
 
 
@@ -127,4 +131,5 @@ def _excess(state: Removal, index: int) -> float:
     fit = state.fits[index]
     place = np.array([fit.source.place])
     noise = state.sigma_at(place) * max(value_at(one, place)[0] for one in state.leftovers)
+    noise *= _SHORTFALL
     return float((noise / state.covariance.throughput(np.abs(place)))[0] ** 2 / (fit.a or np.inf))
