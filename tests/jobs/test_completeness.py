@@ -181,7 +181,9 @@ def test_a_strict_threshold_agrees_with_bisection(small, monkeypatch):
 
 def test_a_circle_that_fails_its_checks_is_bisected_with_a_warning(small, monkeypatch):
     options = {"completeness": 0.8, "n_injections": 6}
-    monkeypatch.setattr(response, "are_detected", lambda _, companions, *rest: [0] * len(companions))
+    monkeypatch.setattr(
+        response, "are_detected", lambda _, companions, *rest: [0] * len(companions)
+    )
     with pytest.warns(CalibrationWarning, match="model's limit at 18 px, so it is bisected"):
         table = curve(small, 18, **options).limits
     monkeypatch.setattr(completeness, "is_near_linear", lambda *_: False)

@@ -96,7 +96,9 @@ class Maps:
             kernel = (
                 self.covariance.spectrum[c] * fft.rfft2(stack.psf[c], size).conj() * centre / spline
             )
-            total += fft.rfft2(images, size) * kernel.astype(np.complex64)
+            for start in range(0, len(frames), 8):  # a few at a time stay in the cache
+                part = slice(start, start + 8)
+                total[part] += fft.rfft2(images[part], size) * kernel.astype(np.complex64)
         return fft.irfft2(total, size, overwrite_x=True)[:, :ny, :nx]
 
     def _variance(self, rings: list[Array], phases: Array) -> Array:
@@ -133,12 +135,14 @@ class Maps:
             held[1] += known * (weights / (weights.mean() or 1))
         held[1] /= radial_mean(held[1].mean(axis=0), held[0, 0] >= 0, grid.step) + 1e-30
         # A source is not a point: it feels the weights over about the square of the PSF.
-        held = ndimage.gaussian_filter(held, (0, 0, *[0.25 * stack.fwhm] * 2), truncate=3)
+        ndimage.gaussian_filter(held, (0, 0, *[0.25 * stack.fwhm] * 2), truncate=3, output=held)
         phases = phases.mean(axis=1, keepdims=True) if stack.missing is None else phases / count
-        shares, weights = (
-            np.array([grid.added(rings, turn) for turn in (phases, phases.conj())])
-            for rings in map(grid.harmonics, held)
-        )
+
+        def along_tracks(frames: Array) -> Array:
+            rings = grid.harmonics(frames)
+            return np.array([grid.added(rings, turn) for turn in (phases, phases.conj())])
+
+        shares, weights = map(along_tracks, held)
         usual = radial_mean(weights[0], field(grid.sky), grid.step)
         return shares, np.maximum(weights, 0) / np.where(usual > 0, usual, np.inf)
 

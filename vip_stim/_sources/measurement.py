@@ -116,7 +116,7 @@ def _is_unlike(state: Removal, index: int) -> bool:
     misfit = shape @ np.linalg.pinv(fit.scatter[terms, terms] * _excess(state, index)) @ shape
     change = fit.source.psf[:, *centred(fit.source.psf.shape, template.shape)] - template
     is_large = np.linalg.norm(change) > _UNLIKE * np.linalg.norm(template)
-    is_real = fit.source.free is not None or special.chdtrc(len(shape), misfit) < _MISFIT
+    is_real = np.any(fit.source.free) or special.chdtrc(len(shape), misfit) < _MISFIT
     return bool(is_large and is_real)
 
 
