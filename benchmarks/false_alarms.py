@@ -46,7 +46,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", default=["whitened", "stim"], choices=METHODS)
     parser.add_argument("--families", nargs="+", default=[*FAMILIES, CROSSED])
-    parser.add_argument("--trials", type=int, default=400)
+    parser.add_argument("--trials", type=int, default=250)
     parser.add_argument("--nproc", type=int, default=1)
     options = parser.parse_args()
     seeds = range(FIRST_SEED, FIRST_SEED + options.trials)

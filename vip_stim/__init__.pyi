@@ -9,7 +9,6 @@ from ._jobs.detect import stim_detect as stim_detect
 from ._jobs.maps import inverse_stim_map as inverse_stim_map
 from ._jobs.maps import normalized_stim_map as normalized_stim_map
 from ._jobs.maps import stim_map as stim_map
-from ._jobs.maps import whitened_stim_map as whitened_stim_map
 from ._jobs.measure import measure_companions as measure_companions
 from ._jobs.results import CompletenessResult as CompletenessResult
 from ._jobs.results import DetectionResult as DetectionResult
@@ -25,4 +24,5 @@ from ._jobs.steps import residual_cube as residual_cube
 from ._jobs.steps import snr_map as snr_map
 from ._jobs.threshold import ThresholdResult as ThresholdResult
 from ._jobs.threshold import stim_threshold as stim_threshold
+from ._jobs.whitened import whitened_stim_map as whitened_stim_map
 from ._version import __version__ as __version__

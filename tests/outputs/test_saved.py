@@ -13,8 +13,8 @@ from helpers import detect, roc
 from vip_stim import StimWarning, completeness_stim, read_result
 from vip_stim._jobs import saved
 from vip_stim._jobs.results import Result
-from vip_stim._outputs.tables import write_csv
 from vip_stim._outputs import files, plots
+from vip_stim._outputs.tables import write_csv
 
 KINDS = ("detect", "roc", "completeness")
 SETTINGS = {

@@ -71,8 +71,8 @@ def completeness_stim(
 
     Trials inject companions into the cube and repeat `stim_detect`'s subtraction, map and
     threshold. The ``"whitened"`` map's limits are read from its model, and a few such trials
-    correct and check them. Other maps, and separations that fail the check, are bisected in steps of
-    4.4%, which takes four or five detections for each position.
+    correct and check them. Other maps, and separations that fail the check, are bisected in steps
+    of 4.4%, which takes four or five detections for each position.
 
     Parameters
     ----------

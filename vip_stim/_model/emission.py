@@ -14,7 +14,7 @@ from .stack import Stack
 SMOOTH = 0.45  # cycles a FWHM, below which it is looked for
 _STEP = 1 / (3 * SMOOTH)  # FWHM between the pixels of the frames that are turned
 _ALLOWED = 1.5  # times the usual power, which the few lowest modes reach by chance
-_EMISSION = 4.0  # times the power under opposite angles; noise alone reaches 2.5
+_EMISSION = 2.0  # times the power under opposite angles; noise alone reached 1.6 in 60 sequences
 
 
 def sky_excess(modes: Array, angles: Array, shape: tuple[int, ...], fwhm: float) -> Array:

@@ -13,10 +13,11 @@ from .._base.geometry import value_at
 from .._base.threads import blas_threads
 from .._base.types import Array
 from .._base.warnings import CalibrationWarning, StimWarning, warn
-from .._maps.methods import Choice
+from .._maps.methods import METHODS, Choice
 from .._maps.reduction import Reduction
 from .._maps.stacking import is_subtracted, stack_of, stack_of_cube
 from .._significance.calibration import Calibration, MapPair, calibrate, warn_of_doubts
+from .._significance.tail import SmallSampleTail, StudentTail
 from .._sources.candidates import table
 from .._sources.hazards import warn_of_hazards
 from .._sources.listing import judged, listed, reference_sources
@@ -50,9 +51,22 @@ class Detection(NamedTuple):
     side_lobes: pd.DataFrame
 
 
+def _pair(reduction: Reduction, choice: Choice) -> MapPair:
+    method = choice.method
+    shape = SmallSampleTail(reduction.setting.fwhm) if method.tail == "snr" else StudentTail()
+    direct, opposite = choice.images(reduction)
+    above = method.ceiling and method.ceiling(reduction, choice.ncomps)
+    channels, count = reduction.observation.cube.shape[:2]
+    ceiling = MapPair(above[0], above[1], shape) if above else None
+    # An algorithm that feeds the direct frame back does not leave Student's law.
+    is_plain = method == METHODS["stim"] and channels == 1
+    is_plain &= not reduction.observation.algorithm.reads_the_sign
+    return MapPair(direct, opposite, shape, ceiling, count if is_plain else None)
+
+
 def look(reduction: Reduction, choice: Choice) -> Look:
     if choice.method.make is not None:
-        return Look(MapPair.of(reduction, choice), lambda: reduction.frame(choice.ncomps))
+        return Look(_pair(reduction, choice), lambda: reduction.frame(choice.ncomps))
     setting, scale = reduction.setting, reduction.observation.scale
     with blas_threads(setting.rotation.threads):
         found = search(stack_of(reduction, choice.ncomps))

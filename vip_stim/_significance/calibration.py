@@ -8,11 +8,9 @@ from .._base.geometry import distances, distances_to_arc, radial_mean, separatio
 from .._base.types import Array
 from .._base.warnings import AngleWarning, CalibrationWarning, warn
 from .._kernels.gaps import derotate_flags
-from .._maps.methods import METHODS, Choice
-from .._maps.reduction import Reduction
 from .fields import GaussianTail, StimTail
 from .peaks import local_peaks, looks_reversed
-from .tail import PeakTail, SmallSampleTail, StudentTail, Tail, TailShape
+from .tail import PeakTail, StudentTail, Tail, TailShape
 
 _PEAK_SPACING = 0.75  # FWHM
 _FITTED_PEAKS = 20
@@ -47,19 +45,6 @@ class MapPair:
     n_frames: int | None = None  # if each pixel is one mean over one deviation, of so many frames
     is_opposite: bool = True  # false where a held-out reference stands in for the opposite angles
     residual: Array | None = None  # a whitened map without its sources
-
-    @classmethod
-    def of(cls, reduction: Reduction, choice: Choice) -> "MapPair":
-        method = choice.method
-        shape = SmallSampleTail(reduction.setting.fwhm) if method.tail == "snr" else StudentTail()
-        direct, opposite = choice.images(reduction)
-        above = method.ceiling and method.ceiling(reduction, choice.ncomps)
-        channels, count = reduction.observation.cube.shape[:2]
-        ceiling = cls(above[0], above[1], shape) if above else None
-        # An algorithm that feeds the direct frame back does not leave Student's law.
-        is_plain = method == METHODS["stim"] and channels == 1
-        is_plain &= not reduction.observation.algorithm.reads_the_sign
-        return cls(direct, opposite, shape, ceiling, count if is_plain else None)
 
     @classmethod
     def of_unit_maps(cls, direct: Array, opposite: Array, n_frames: int) -> "MapPair":
