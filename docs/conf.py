@@ -7,6 +7,8 @@ import importlib
 import inspect
 from pathlib import Path
 
+from docutils import nodes
+from latex2mathml.converter import convert
 from sphinx.util.docutils import SphinxDirective
 
 import vip_stim
@@ -27,6 +29,8 @@ include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "notebooks/*.ipynb
 exclude_patterns = [".*", "build"]
 
 myst_heading_anchors = 4
+myst_enable_extensions = ["dollarmath"]
+html_math_renderer = "mathml"  # which browsers draw themselves, with no script to fetch
 nb_execution_mode = "off"  # the tests run the notebooks
 nb_merge_streams = True
 
@@ -96,7 +100,16 @@ def open_on_the_readme(app, error):
         )
 
 
+def write_mathml(translator, node):
+    if isinstance(node, nodes.math):
+        translator.body.append(convert(node.astext()))
+    else:
+        translator.body.append(f'<div class="math">{convert(node.astext(), display="block")}</div>')
+    raise nodes.SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.add_directive("public-names", PublicNames)
     app.connect("autodoc-skip-member", skip_fields)
     app.connect("missing-reference", link_top_level_names)

@@ -82,3 +82,13 @@ def kappa_and(data_folder):
     if not (data_folder / "kappa_and").is_dir():
         pytest.skip("needs kappa_and/ in VIP_STIM_DATA")
     return load_kappa_and(crop=241)
+
+
+def pytest_unconfigure(config):
+    reporter = config.pluginmanager.get_plugin("terminalreporter")
+    skips = reporter.stats.get("skipped", ()) if reporter else ()
+    if count := sum("VIP_STIM_DATA" in str(report.longrepr) for report in skips):
+        reporter.write_line(
+            f"{count} tests need real data: fetch the files that docs/contributing.md lists, and "
+            "set VIP_STIM_DATA to their folder."
+        )
