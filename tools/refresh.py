@@ -37,7 +37,9 @@ def steps(data) -> Figure:
         for z in (covariance.z, np.concatenate(weighted, axis=-1))
     )
     frames = {
-        "d: one frame": np.cbrt(pipeline.observation.cube.read(0, slice(FRAME, FRAME + 1))[0]),
+        "d: one frame (cube root)": np.cbrt(
+            pipeline.observation.cube.read(0, slice(FRAME, FRAME + 1))[0]
+        ),
         "M: less the mean frame": frame,
         "W: over each pixel's σ": frame * covariance.W[0],
         "S and V: whitened in space": whitened,
@@ -45,8 +47,8 @@ def steps(data) -> Figure:
     }
     maps = {
         "the first map, b / σ": found.cropped(first.maps.direct),
-        "residual_map: the planet removed": found.residual,
-        "detection_map: drawn back in": found.direct,
+        "residual_map": found.residual,
+        "detection_map": found.direct,
     }
     figure = Figure((12, 6), layout="constrained")
     panels = figure.subplots(2, 4, sharex=True, sharey=True)

@@ -24,6 +24,7 @@ _UNLIKE = 0.02  # the least RMS difference from the template, as a share of it, 
 # The leverage ℓ counts only what Q learns from a source. Without this factor, 1,400 fitted
 # values missed the truth by 1.11 ± 0.02 of their errors, RMS.
 _SHORTFALL = 1.1
+_TIGHT = 0.6  # times the usual prior on the shape; less biases a flux, and more scatters it
 _LOOSE = 4.0  # times the usual prior, on the shape of a source that its template does not fit
 
 
@@ -100,7 +101,8 @@ def _fitted(stack: Stack, starts: list[Source], count: int) -> tuple[Removal, Ar
         for index, source in enumerate(starts[:count]):
             more = is_loose[index] and source.free is None  # it gets more as it shows them
             starts[index] = with_terms(source, CORE + 4 * more)
-        state = state.settled(starts, _TOLERANCE, np.where(is_loose, _LOOSE, 1).tolist())
+        freedom = np.where(is_loose, _LOOSE, np.where(np.arange(len(starts)) < count, _TIGHT, 1))
+        state = state.settled(starts, _TOLERANCE, freedom.tolist())
         is_unlike = [i < count and _is_unlike(state, i) for i in range(len(starts))]
         if not (is_unlike & ~is_loose).any():
             break
@@ -122,7 +124,7 @@ def _is_unlike(state: Removal, index: int) -> bool:
 
 def _estimate(state: Removal, index: int, is_loose: bool) -> Estimate:
     fit, size = state.fits[index], len(state.stack.frames) + 2
-    covariance = (fit.posterior if is_loose else fit.scatter)[:size, :size] * _excess(state, index)
+    covariance = fit.posterior[:size, :size] * _excess(state, index)
     return Estimate(fit.source, covariance, bool(is_loose) and not state.stack.is_gaussian)
 
 

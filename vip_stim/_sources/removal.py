@@ -86,9 +86,12 @@ class Removal:
         `starts` are this removal's own sources, in any order, and new ones with a flux of 0.
         """
         state, spectrum, before = self, self.covariance.spectrum, 0.0
-        for _ in range(_MOST_STEPS):
+        for turn in range(_MOST_STEPS):
             fits = refined(state.covariance, starts, spectrum, freedom or [1] * len(starts))
-            fits = [state._extended(*pair) for pair in zip(starts, fits, strict=True)]
+            # Free images are fitted singly, so they take turns, or each would undo the others.
+            free = [index for index, start in enumerate(starts) if start.free is not None]
+            due = free[turn % len(free)] if free else None
+            fits = [state._extended(starts[i], fit, i == due) for i, fit in enumerate(fits)]
             worst = max(fit.step for fit in fits)
             if worst < tolerance and state is not self:
                 break
@@ -103,7 +106,7 @@ class Removal:
         state.fits = [fit._replace(source=s) for fit, s in zip(fits, state.sources, strict=True)]
         return state
 
-    def _extended(self, start: Source, fit: Fit) -> Fit:
+    def _extended(self, start: Source, fit: Fit, is_due: bool) -> Fit:
         """Add to a bright source's step what only a bright source shows: its flicker and wings."""
         source, step, height = fit.source, fit.step, fit.b / np.sqrt(fit.a or np.inf)
         # No PSF is Gaussian. And a source shows more rings as the noise is learnt without it.
@@ -113,7 +116,7 @@ class Removal:
         if height > max(_FLICKERING * np.sqrt(len(self.stack.angles)), 10 * step):
             source = source._replace(flicker=flickering(self.covariance, start).flicker)
             step = np.hypot(step, height * np.std(source.flicker - start.flicker))
-        if source.free is not None:
+        if is_due and source.free is not None:
             image, size = free_image(self.covariance, self.residuals, start)
             if size > _WORTH_A_STEP:
                 source = source._replace(psf=source.psf + image, free=source.free + image)

@@ -25,6 +25,7 @@ _APART = 2.6  # FWHM in separation, beyond which two sources hardly share their 
 TRIED = 0.03  # the false-alarm probability of the lowest peak that is fitted
 _TOLERANCE = 1.5  # σ that a fit may leave of a source
 _MOST_SOURCES, _MOST_ROUNDS = 60, 16
+_FEW = 2  # sources
 _DOMINANT = 5.0  # times the next peak: a source whose template is refitted before that is
 _SPOILED = 1.5  # times the noise: a leftover that shows the template to be wrong
 
@@ -141,7 +142,9 @@ def search(stack: Stack) -> Search:
         x, y, values = local_peaks(image, image > 0, RESOLVED * fwhm)
         peaks = list(zip(grid[y, x][untried[y, x]], values[untried[y, x]], strict=True))
         new: list[tuple[complex, float]] = []
-        starts = _with_free_shapes(state, _DOMINANT * max([0, *(value for _, value in peaks)]))
+        # In a crowd, what looks like a source's rings is its neighbours, so they come first.
+        dominant = _DOMINANT * max([0, *(value for _, value in peaks)])
+        starts = _with_free_shapes(state, dominant) if len(state.sources) <= _FEW else []
         for place, value in [] if starts else peaks:
             if len(state.sources) + len(new) == _MOST_SOURCES or (new and value < new[0][1] / 2):
                 break  # a lower peak may be a side lobe of the highest
