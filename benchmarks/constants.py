@@ -15,7 +15,7 @@ from .gain import snr, whitened
 
 CONSTANTS = {
     covariance: (
-        *("_BAND", "_PRIOR_FRAMES", "_SPECTRUM_FLOOR", "_PATCH", "_PATCH_SAMPLES"),
+        *("_BAND", "_PRIOR_FRAMES", "_NOISIEST", "_SPECTRUM_FLOOR", "_PATCH", "_PATCH_SAMPLES"),
         *("_RING", "_RING_GROWTH", "_NARROW", "_WIDE", "_WIDE_SHARE"),
     ),
     emission: ("_ALLOWED",),

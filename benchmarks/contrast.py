@@ -105,15 +105,19 @@ def beside_vip():
     psf = fm.normalize_psf(data.psf_template, data.fwhm, verbose=False)
     arguments = data.cube, data.angle_list, psf, data.fwhm, data.plsc, STAR, psfsub.pca
     options = {"ncomp": 10, "collapse": "mean", "imlib": "opencv", "nbranch": 3, "smooth": False}
-    theirs = metrics.contrast_curve(*arguments, nproc=1, plot=False, verbose=False, **options)
     radii = data.fwhm * np.array([2, 3, 4, 6, 8])
+
+    def theirs(**more):
+        table = metrics.contrast_curve(*arguments, plot=False, verbose=False, **options, **more)
+        return STAR * np.interp(radii, table["distance"], table["sensitivity_student"])
+
     ours, plain = (
         curve(data, radii),
         curve(data, radii, method="stim", completeness=0.5, n_injections=2),
     )
     rows = {
-        "VIP, 5σ, 10 components": STAR
-        * np.interp(radii, theirs["distance"], theirs["sensitivity_student"]),
+        "VIP, 5σ, 10 components": theirs(nproc=1),
+        "The same, with fc_snr=10": theirs(nproc=1, fc_snr=10),
         "Ours, 5σ, the same PCA": plain["flevel_5sigma"],
         "Whitened, 5σ": ours["flevel_5sigma"],
         "Whitened, 95% at fap=0.01": ours["flevel"],

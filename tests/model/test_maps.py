@@ -8,7 +8,7 @@ from helpers import BETA_PIC_B, assert_finds_only, detect, injected, radii
 from numpy.testing import assert_allclose
 
 from vip_stim import AngleWarning, inject_companions, read_result
-from vip_stim.datasets import simulate_adi
+from vip_stim.datasets import simulate_adi, simulate_rdi
 
 
 def whitened(data, cube=None, **options):
@@ -95,3 +95,15 @@ def test_angles_that_jump_by_half_a_turn_draw_a_warning(empty, method):
     angles = np.degrees(np.arctan(np.tan(np.radians(empty.angle_list + 80))))
     with pytest.warns(AngleWarning, match="jumps by half a turn"):
         detect(empty, angle_list=angles, method=method)
+
+
+def test_with_one_frame_the_error_is_as_true_at_one_separation_as_at_the_next():
+    """A thin ring of one frame has few samples, and their scatter must not pass for a trend."""
+    data = simulate_rdi(1, 51, rotation=0, seed=1)
+    errors, shares = whitened(data, cube_ref=data.cube_ref).error_map, []
+    for radius in (13, 15, 17, 19, 21):
+        cube, _ = injected(data, (30 * errors[25, 25 + radius], radius, 0))
+        shares.append(
+            whitened(data, cube, cube_ref=data.cube_ref).detection_map[25, 25 + radius] / 30
+        )
+    assert_allclose(shares, 1, rtol=0.2)

@@ -21,6 +21,7 @@ from .stack import Source
 
 _POOLED = 0.8  # FWHM: σ of the Gaussian that pools the rings' correlations between frames
 _NORMALISED = 5.0  # FWHM: the full width of the rings over which a map is brought to unit variance
+_TREND = 2.0  # FWHM: the full width of the rings over which σ_b² gives the trend of a
 _SEEN = 0.05  # the least share of the frames that must hold a position
 _PROBE_RATIO = 1.5  # between the separations at which a is computed
 
@@ -64,12 +65,15 @@ class Maps:
     def error(self) -> Array:
         """The flux's standard error, σ_b / (a·(1 − ℓ)), so that flux = `direct` × `error`.
 
-        a is computed exactly at a few separations. Between them it follows σ_b², as it nearly must.
+        a is computed exactly at a few separations. Between them it follows the trend of σ_b².
         """
         stack, radius = self.covariance.stack, separations(self._grid.sky)
         inner, outer = stack.fwhm / 2, max(field_radius(self._grid.shape) - stack.fwhm, stack.fwhm)
         radii = np.geomspace(inner, outer, int(np.log(outer / inner) / np.log(_PROBE_RATIO)) + 2)
-        shape = self._expected * self._weights
+        # With few frames σ_b² is noisy from one ring to the next, and a is not.
+        has_data = self._expected > 0
+        logs = np.log(np.where(has_data, self._expected, 1))
+        shape = np.exp(radial_mean(logs, has_data, _TREND * stack.fwhm)) * self._weights
         known: dict[float, Any] = {}
         for r in radii:
             circle = r * np.exp(2j * np.pi * np.arange(16) / 16)

@@ -45,7 +45,8 @@ def read_csv(
     separator = max(",;\t|", key=header.count)
     # A name such as "1" or "NA" is still a name.
     cells = pd.read_csv(io.StringIO(text), sep=separator, dtype=str, keep_default_na=False)
-    cells = cells[(cells != "").any(axis=1)].reset_index(drop=True)
+    if len(cells) != rows:  # a spreadsheet may add empty rows
+        cells = cells[(cells != "").any(axis=1)].reset_index(drop=True)
     if lacking := [name for name in columns or () if name not in cells]:
         raise ValueError(f"it lacks the column {lacking[0]}, which it was written with")
     if rows not in (None, len(cells)):

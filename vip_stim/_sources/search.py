@@ -27,6 +27,7 @@ _TOLERANCE = 1.5  # σ that a fit may leave of a source
 _MOST_SOURCES, _MOST_ROUNDS = 60, 16
 _FEW = 2  # sources
 _DOMINANT = 5.0  # times the next peak: a source whose template is refitted before that is
+_BRIGHT = 50  # σ: below this a free image would fit more noise than source
 _SPOILED = 1.5  # times the noise: a leftover that shows the template to be wrong
 
 
@@ -214,8 +215,8 @@ def _with_free_shapes(state: Removal, least: float) -> list[Source]:
     freed = list(state.sources)
     for index in np.flatnonzero(is_due):
         if (source := freed[index]).psf is None:
-            freed[index] = with_terms(source, terms_for(max(state.heights[index], 50)))
-        elif source.free is None:
+            freed[index] = with_terms(source, terms_for(max(state.heights[index], _BRIGHT)))
+        elif source.free is None and state.heights[index] > _BRIGHT:
             freed[index] = source._replace(free=0 * source.psf)
     return [] if all(map(operator.is_, freed, state.sources)) else freed
 

@@ -9,13 +9,13 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from .._base.geometry import centred, places, value_at
 from .._base.progress import advancing
 from .._base.types import Array
 from .._base.workers import Run
 from .._maps.stacking import stack_of
+from .._model.stack import Source
 from .._pipeline.detection import Detection
 from .._pipeline.pipeline import Pipeline
 from .._significance.rates import binomial_interval, quantile_ranks
@@ -25,10 +25,10 @@ from .circles import Circle, Limit
 from .experiment import Companion, Experiment, are_detected, values_on
 
 METHOD = "whitened"
-_ROUNDS = 3, 6  # first maps that measure ρ roughly, and then well
-_CHECKS = 5  # whole searches that check the limits, unless fewer make `_POOLED` checks
+# The fewest and the most cubes of each step. Between those it takes `_POOLED` companions.
+_ROUGH, _FINE, _CHECKS = (3, 3), (6, 12), (1, 5)
 _ROOM = 18  # FWHM of a circle that each companion on it gets
-_DECIDING = 0.08  # of the positions, on each side of the one that sets the limit
+_DECIDING = 0.2  # positions whose fluxes are within this share of the limit may decide it
 _POOLED = 20  # checks, the fewest that a row's `detected` rests on
 
 
@@ -65,14 +65,18 @@ def limits_from_model(
         where = radii[index] * np.exp(1j * np.deg2rad(thetas))
         return value_at(image, where) / np.maximum(value_at(np.isfinite(image) * 1.0, where), 1e-9)
 
-    def planned(count: int, levels: Array, are_hard: bool) -> tuple[list[Any], list[Any]]:
+    def planned(
+        cubes: tuple[int, int], levels: Array, are_hard: bool
+    ) -> tuple[list[Any], list[Any]]:
         # ρ changes around a circle, so it is measured at the positions that decide the limit.
-        ranks = (stats.rankdata(one) / len(one) for one in needed)
+        misses = (np.abs(one / (np.quantile(one, fraction) or 1) - 1) for one in needed)
         merits = [
-            -np.maximum(np.abs(rank - fraction), _DECIDING) * are_hard if level > 0 else None
-            for rank, level in zip(ranks, levels, strict=True)
+            -np.maximum(miss, _DECIDING) * are_hard if level > 0 else None
+            for miss, level in zip(misses, levels, strict=True)
         ]
-        plans = _plans(circles, count, setting.fwhm, rng, merits)
+        plans = _plans(circles, max(cubes[1], least), setting.fwhm, rng, merits)
+        enough = np.searchsorted(np.cumsum([len(plan) for plan in plans]), _POOLED) + 1
+        plans = plans[: max(cubes[0], enough, least)]
         return [*chain(*plans)], [[(radii[i], t, levels[i]) for i, t in plan] for plan in plans]
 
     def measured(index: int, theta: float, level: float, first: float) -> _Injected:
@@ -92,9 +96,10 @@ def limits_from_model(
     least = len(far_apart(radii, setting.fwhm))
     trials: list[_Injected] = []
     levels = 1.1 * np.array([np.quantile(one, fraction) for one in needed])
-    for count in _ROUNDS:
-        spots, cubes = planned(max(count, least), levels, True)
-        firsts = advancing(run(_first_values, [(c,) for c in cubes]), len(cubes), "injecting")
+    for step in (_ROUGH, _FINE):  # first maps, which measure ρ
+        spots, cubes = planned(step, levels, True)
+        done = run(_first_values, [(cube, found.removal.sources) for cube in cubes])
+        firsts = advancing(done, len(cubes), "injecting")
         trials += [
             measured(i, theta, levels[i], first)
             for (i, theta), first in zip(spots, chain(*firsts), strict=True)
@@ -106,11 +111,10 @@ def limits_from_model(
     # Where the limit still moves by half, the map is far from linear in flux.
     levels[~(np.abs(levels - last) < 0.5 * last)] = np.nan
 
-    spots, cubes = planned(max(_CHECKS, least), levels, False)
-    enough = np.searchsorted(np.cumsum([len(cube) for cube in cubes]), _POOLED) + 1
-    tasks = [(cube, METHOD, fap) for cube in cubes[: max(enough, least)]]
+    spots, cubes = planned(_CHECKS, levels, False)  # whole searches
+    tasks = [(cube, METHOD, fap) for cube in cubes]
     hits = np.array([*chain(*advancing(run(are_detected, tasks), len(tasks), "checking"))], bool)
-    checked = np.array([index for index, _ in spots[: len(hits)]], int)
+    checked = np.array([index for index, _ in spots], int)
 
     limits = {}
     for index in np.flatnonzero(levels > 0).tolist():
@@ -139,10 +143,12 @@ def limits_from_model(
     )
 
 
-def _first_values(experiment: Experiment, companions: Sequence[Companion]) -> list[float]:
-    """In the search's first map, whose covariance is learnt with the companions there."""
+def _first_values(
+    experiment: Experiment, companions: Sequence[Companion], known: Sequence[Source]
+) -> list[float]:
+    """In the map that finds them, whose covariance is learnt with them and without the `known`."""
     pipeline = experiment.injected(companions)
-    state = Removal(stack_of(pipeline.reduce(), pipeline.choices[METHOD].ncomps))
+    state = Removal(stack_of(pipeline.reduce(), pipeline.choices[METHOD].ncomps), known)
     image = state.maps.direct[centred(state.maps.direct.shape, pipeline.setting.region.shape)]
     return values_on(image, companions, pipeline.setting)
 
