@@ -75,7 +75,7 @@ def limits_from_model(
             for miss, level in zip(misses, levels, strict=True)
         ]
         plans = _plans(circles, max(cubes[1], least), setting.fwhm, rng, merits)
-        enough = np.searchsorted(np.cumsum([len(plan) for plan in plans]), _POOLED) + 1
+        enough = int(np.searchsorted(np.cumsum([len(plan) for plan in plans]), _POOLED)) + 1
         plans = plans[: max(cubes[0], enough, least)]
         return [*chain(*plans)], [[(radii[i], t, levels[i]) for i, t in plan] for plan in plans]
 
