@@ -168,7 +168,12 @@ def _threshold(add: Add, method: str = "stim") -> None:
 
 
 def _injections(add: Add) -> None:
-    add("--n-injections N", "companions to inject (default 100)", type=int, default=100)
+    add(
+        "--n-injections N",
+        "injections, or positions on each circle (default 100)",
+        type=int,
+        default=100,
+    )
     _photometry(add)
     add("--seed N", "repeats a run; the .json file records the one used", type=int)
 

@@ -135,7 +135,6 @@ def measure_companions(
     if live is not whole:
         whole[:, pipeline.observation.live] = live
     parameters = {"plsc": plsc, **experiment.parameters("whitened"), **errors}
-    parameters["psf_template"] = "given" if psf_template is not None else "Gaussian"
     removed = whole.reshape(frames.shape_given)
     result = MeasurementResult(companions, removed, *images, parameters, spectra, covariance)
     result._announce(plot, verbose)

@@ -106,9 +106,9 @@ class Maps:
         return fft.irfft2(total, size, overwrite_x=True)[:, :ny, :nx]
 
     def _variance(self, rings: list[Array], phases: Array) -> Array:
-        """The variance of b at each separation, Σₘ P(m)·eₘᴴ R eₘ (equation 6).
+        """The variance of b at each separation, Σₖ Pₖ·eₖ* Γ eₖ (equation 6).
 
-        P is a ring's power at harmonic m, R its frames' correlation and eₘ their phases. That uses
+        P is a ring's power at harmonic k, Γ its frames' correlation and eₖ their phases. That uses
         every frame's samples, where the map itself has only a few independent ones.
         """
         grid, fwhm = self._grid, self.covariance.stack.fwhm
@@ -123,7 +123,7 @@ class Maps:
         for power, shape in zip(powers, np.tensordot(np.float32(pool), shapes, 1), strict=True):
             e = waves[:, : len(power)]
             terms = power * np.einsum("kmt,kmt->m", e @ shape, e)
-            profile.append(max(2 * terms.sum() - terms[0], 0))  # harmonics ±m, and 0
+            profile.append(max(2 * terms.sum() - terms[0], 0))  # harmonics ±k, and 0
         return np.interp(separations(grid.sky), grid.radii, np.sqrt(profile)) ** 2
 
     def _coverage(self, phases: Array) -> tuple[Array, Array]:
@@ -151,7 +151,7 @@ class Maps:
         return shares, np.maximum(weights, 0) / np.where(usual > 0, usual, np.inf)
 
     def _level(self, images: Array) -> Array:
-        """κ of equation 6: the maps' RMS near each separation."""
+        """γ of equation 6: the maps' RMS near each separation."""
         # Capped at 3σ, so that a source hardly raises its own noise; that loses 0.5% of the rest.
         known, width = np.isfinite(images).sum(axis=0), _NORMALISED * self.covariance.stack.fwhm
         variance = np.ones(known.shape)

@@ -1,6 +1,6 @@
-"""How a source's image may differ from its template: h → h + Σₖ cₖ·Bₖ (equation 9).
+"""How a source's image may differ from its template: h → h + Σₛ cₛ·Bₛ (equation 9).
 
-Each term Bₖ is scaled to its prior standard deviation, and has no flux in the one-FWHM aperture.
+Each term Bₛ is scaled to its prior standard deviation, and has no flux in the one-FWHM aperture.
 """
 
 import numpy as np

@@ -140,7 +140,7 @@ def measurement(companions: pd.DataFrame, settings: Mapping[str, Any]) -> str:
             "With no psf_template, each source's own image was fitted; the errors include that."
         )
     for index, row in companions[companions["status"] == "measured"].iterrows():
-        lines.append(f"Largest error of {index}: {_budget(row, settings)}.")
+        lines.append(f"What dominates row {index}'s errors: {_budget(row, settings)}.")
     if lacking := [name for name in _CALIBRATIONS if not settings.get(name)]:
         lines.append(f"Errors are 1σ. Not given, and so left out of them: {', '.join(lacking)}.")
     return "\n".join(lines)
@@ -189,7 +189,7 @@ def completeness(
         lines += ["No companion to remove"] * companions.empty
     lines.append(
         f"{100 * settings['completeness']:g}% completeness with {settings['method']} "
-        f"({rule(settings['fap'])}), and 95% intervals:"
+        f"({rule(settings['fap'])}, seed {settings.get('seed')}), and 95% intervals:"
     )
     hidden = ["resolution_elements", "trials", "pooled"]
     hidden += ["flevel_low", "flevel_high", "flevel_5sigma"] * ("contrast" in limits)
@@ -197,8 +197,11 @@ def completeness(
     lines.append(_text(shown, ".3g", separation=".1f", separation_arcsec=".3f", detected=".2f"))
     if any(limits.get("pooled", ())):
         lines.append(
-            "detected is the share of the checks, which pool the injections on nearby circles."
+            "detected is the share of test companions found at the limit, out of checks pooled "
+            "from nearby separations. So few scatter about the stated completeness."
         )
+    if settings.get("psf_template") == "Gaussian":
+        lines.append("With no psf_template, the injected companions are Gaussians.")
     if "contrast" not in limits:
         lines.append(
             "These are fluxes in the cube's units, not contrasts: those need starphot, the star's "

@@ -70,6 +70,7 @@ class Experiment:
             "starphot": self.unit_flux.squeeze().tolist() if self.in_contrast else None,
             "transmission": self.transmission.record(),
             "smear": None if self.smear is None else float(self.smear.mean()),
+            "psf_template": "Gaussian" if self.pipeline.setting.is_gaussian else "given",
             **self.pipeline.parameters(method),
         }
 

@@ -60,8 +60,8 @@ INSTRUMENTS = (
         ({"INSTRUME": "NIRC2"}, {"CURRINST": "NIRC2"}),
         "pyKLIP 2.10, instruments/NIRC2.py, after Service et al. (2016)",
         angle=lambda key: key("PARANG") + key("ROTPOSN") - key("INSTANGL"),
-        question="its angle is PARANG + ROTPOSN − INSTANGL and 0.26° more or less, a sign that "
-        "is not confirmed; give that as angle_offset (--angle-offset) to use those keywords",
+        question="the angle is PARANG + ROTPOSN − INSTANGL ± 0.26°, with a sign that is not "
+        "confirmed; if the files have those keywords, choose it as angle_offset (--angle-offset)",
     ),
     Instrument(
         "SPHERE",

@@ -59,7 +59,7 @@ def draw(
     extend = "max" if both.max() > high else "neither"
     unit = name
     if settings.get("method") == "whitened":
-        unit = "flux / error (at a source, of its fit)"
+        unit = "flux / error; sources are drawn from their fits"
     figure.colorbar(shown, ax=[axes[key] for key in maps], label=unit, shrink=0.85, extend=extend)
 
     radius = 1.3 * settings["fwhm"]
@@ -125,13 +125,14 @@ def _profile(
         numbers, found[["separation", "value"]].to_numpy()[:_MOST_LABELS], strict=False
     ):
         axes.annotate(str(number), place, xytext=(8, -3), textcoords="offset points", color=ALERT)
+    axes.set_ylabel(name)
     if images.direct[region].max() > 2 * _RANGE * threshold > 0:
         knee = 10 ** np.ceil(np.log10(threshold))
         axes.set_yscale("symlog", linthresh=knee)
+        axes.set_ylabel(f"{name} (log above {knee:g})")
         ticks = knee * np.array([0, 0.5, 1, 3, 10, 30, 100, 1e3, 1e4])
         axes.set_yticks(ticks[ticks < images.direct[region].max()])
         axes.yaxis.set_major_formatter("{x:g}")
-    axes.set_ylabel(name)
     axes.set_xlim(left=0)
     axes.margins(y=0.08)
     separation_axis(axes, settings["plsc"])
