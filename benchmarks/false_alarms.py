@@ -17,8 +17,9 @@ from vip_stim._significance.calibration import calibrate
 from .common import print_table, rate
 from .families import FAMILIES, crossed, sequence
 
-FIRST_SEED = 10_000  # constants were chosen on seeds below 200
+FIRST_SEED = 20_000  # constants were chosen on lower seeds
 CROSSED = "crossed conditions"
+UNSHARED = "references, 12 frames, no rotation", "references, β Pic"
 
 
 def trial(family, seed, methods):
@@ -69,6 +70,8 @@ def main():
         print_table(header, (line(*group) for group in rows.groupby("family", sort=False)))
     # A halo is not noise, and only the whitened map filters it out; the others warn of it.
     table = table[(table["family"] != "wind halo") | (table["method"] == "whitened")]
+    # Nor is a steady speckle that no reference has, where the field does not turn.
+    table = table[~table["family"].isin(UNSHARED)]
     pooled = (
         (name, *(rate(rows["fap"] < level, 2) for level in (0.1, 0.01, 0.001)))
         for name, rows in table.groupby("method", sort=False)

@@ -198,7 +198,7 @@ def completeness(
     if any(limits.get("pooled", ())):
         lines.append(
             "detected is the share of test companions found at the limit, out of checks pooled "
-            "from nearby separations. So few scatter about the stated completeness."
+            "from nearby separations. Expect it to scatter about the stated completeness."
         )
     if settings.get("psf_template") == "Gaussian":
         lines.append("With no psf_template, the injected companions are Gaussians.")

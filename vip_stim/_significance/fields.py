@@ -13,8 +13,8 @@ from .._base.types import Array
 from .tail import Tail
 
 _FREEDOM = 200  # the most degrees of freedom: variances are estimates, so tails are Student's
-# A whitened map's 1/ν, and what each unit of excess kurtosis adds. Chosen on 2,500 sequences.
-_ESTIMATED, _UNEVEN = 1 / 250, 0.04
+# A whitened map's 1/ν, and what each unit of excess kurtosis adds. Chosen on 7,000 sequences.
+_ESTIMATED, _UNEVEN = 1 / 150, 0.04
 _RING_WIDTH = 3.0  # FWHM
 # Slow speckles cost a trajectory's mean more of its samples than they cost its deviation.
 _DEVIATION_SHARE = 0.7
