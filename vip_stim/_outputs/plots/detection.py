@@ -59,7 +59,7 @@ def draw(
     extend = "max" if both.max() > high else "neither"
     unit = name
     if settings.get("method") == "whitened":
-        unit = "flux / error; sources are drawn from their fits"
+        unit = "flux / error\n(sources drawn from their fits)"
     figure.colorbar(shown, ax=[axes[key] for key in maps], label=unit, shrink=0.85, extend=extend)
 
     radius = 1.3 * settings["fwhm"]
