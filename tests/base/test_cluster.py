@@ -11,7 +11,7 @@ import pytest
 
 from vip_stim._base.workers import workers
 
-distributed = pytest.importorskip("distributed")
+dask, distributed = map(pytest.importorskip, ("dask", "distributed"))
 
 TASKS = [(n,) for n in range(24)]
 SERIAL = [3.0 * n for n in range(24)]
@@ -20,7 +20,11 @@ SERIAL = [3.0 * n for n in range(24)]
 @pytest.fixture(scope="module")
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+    # Else Dask gives up a worker 15 s after one test has killed it, if the next is restarting it.
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+    ):
         yield cluster
 
 

@@ -107,3 +107,14 @@ def test_with_one_frame_the_error_is_as_true_at_one_separation_as_at_the_next():
             whitened(data, cube, cube_ref=data.cube_ref).detection_map[25, 25 + radius] / 30
         )
     assert_allclose(shares, 1, rtol=0.2)
+
+
+@pytest.mark.parametrize("gap", [np.abs(np.indices((61, 61))[1] - 41.5) < 2, radii(61) < 12])
+def test_the_error_holds_beside_a_bar_or_a_core_without_data(empty, gap):
+    holed = replace(empty, cube=np.where(gap, np.nan, empty.cube))
+    errors, heights = whitened(holed).error_map, []
+    for x, y in ((12, 9), (15, 0), (12, -9), (-15, 0)):
+        source = 20 * errors[30 + y, 30 + x], 15, np.degrees(np.arctan2(y, x))
+        cube = np.where(gap, np.nan, injected(empty, source)[0])
+        heights.append(whitened(holed, cube).detection_map[30 + y, 30 + x])
+    assert_allclose(heights, 20, rtol=0.2)

@@ -71,17 +71,26 @@ class Maps:
         inner, outer = stack.fwhm / 2, max(field_radius(self._grid.shape) - stack.fwhm, stack.fwhm)
         radii = np.geomspace(inner, outer, int(np.log(outer / inner) / np.log(_PROBE_RATIO)) + 2)
         # With few frames σ_b² is noisy from one ring to the next, and a is not.
-        has_data = self._expected > 0
+        has_data = (self._expected > 0) & (self.coverage > 0.5)
         logs = np.log(np.where(has_data, self._expected, 1))
         shape = np.exp(radial_mean(logs, has_data, _TREND * stack.fwhm)) * self._weights
+
+        def ratio_at(place: complex) -> Any:
+            probe = Source(place, self.covariance.spectrum)
+            return information(self.covariance, probe) / value_at(shape, place)
+
         known: dict[float, Any] = {}
+        powers = []  # beside a gap, a falls more slowly than the weights: by a power of coverage
         for r in radii:
             circle = r * np.exp(2j * np.pi * np.arange(16) / 16)
             covered = value_at(self.coverage, circle)
-            if covered.max() > 0.5:
-                probe = Source(circle[covered.round(1).argmax()], self.covariance.spectrum)
-                known[r] = information(self.covariance, probe) / value_at(shape, probe.place)
+            best, edge = covered.round(1).argmax(), np.where(covered > 0.5, covered, 2).argmin()
+            if covered[best] > 0.5:
+                known[r] = ratio_at(circle[best])
+                if covered[best] > 0.95 and covered[edge] < 0.8:
+                    powers.append(np.log(ratio_at(circle[edge]) / known[r]) / np.log(covered[edge]))
         ratio = np.interp(radius, *np.transpose(list(known.items()) or [(0, np.nan)]))
+        ratio = ratio * self.coverage.clip(0.5, 1) ** np.clip(np.median(powers or 0), -1, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.sigma / (ratio * shape * self.covariance.throughput(radius))
 
