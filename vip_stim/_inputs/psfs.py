@@ -1,6 +1,7 @@
 """Off-axis PSF templates: centred on a pixel, with unit flux in a one-FWHM aperture."""
 
 import warnings
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -132,9 +133,14 @@ def gaussian_psf(fwhm: Array) -> Array:
 
 def fit_core(image: Array) -> Core:
     """Centre and mean FWHM of an elliptical Gaussian fit, VIP's measure of a PSF."""
+    return _core_of(np.asarray(image / image.max(), float).tobytes(), image.shape)
+
+
+@lru_cache(64)  # a loop of searches gives the same template each time
+def _core_of(pixels: bytes, shape: tuple[int, ...]) -> Core:
     from astropy.modeling import fitting, models
 
-    image = image / image.max()
+    image = np.frombuffer(pixels).reshape(shape)
     y0, x0 = np.unravel_index(ndimage.gaussian_filter(image, 1.0).argmax(), image.shape)
     sigma = 2 * np.sqrt((image > 0.5).sum() / np.pi) * SIGMA_PER_FWHM
     y, x = np.indices(image.shape)
