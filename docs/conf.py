@@ -104,7 +104,8 @@ def write_mathml(translator, node):
     if isinstance(node, nodes.math):
         translator.body.append(convert(node.astext()))
     else:
-        translator.body.append(f'<div class="math">{convert(node.astext(), display="block")}</div>')
+        formula = convert(node.astext(), display="block")
+        translator.body.append(f'<div class="math" style="padding: 0.5em 0">{formula}</div>')
     raise nodes.SkipNode
 
 
