@@ -137,7 +137,8 @@ def measurement(companions: pd.DataFrame, settings: Mapping[str, Any]) -> str:
         )
     if settings.get("psf_template") == "Gaussian":
         lines.append(
-            "With no psf_template, each source's own image was fitted; the errors include that."
+            "With no psf_template, each source's own image was fitted; its flux can be off by "
+            "about 15%, beyond its stated error."
         )
     for index, row in companions[companions["status"] == "measured"].iterrows():
         lines.append(f"What dominates row {index}'s errors: {_budget(row, settings)}.")
