@@ -13,6 +13,8 @@ from vip_stim._model.likelihood import Likelihood
 from vip_stim._model.noise import Noise
 from vip_stim._model.psf import PSF
 from vip_stim._model.sky import Sky, Source
+from vip_stim._model.solution import Solution
+from vip_stim._model.trail import Trail, take_from
 from vip_stim.datasets import simulate_adi, simulate_rdi
 from vip_stim.observation import Observation
 
@@ -41,7 +43,7 @@ class Dense:
         self.stack, self.sky, self.spectrum = noise.stack, noise.sky, noise.spectrum
         self.d = self.stack.frames.astype(float).ravel()
         frames, modes = self.stack.frames.shape[1], len(noise.S)
-        back = np.kron(*[cosines(modes, np.arange(modes), modes).T] * 2)[noise._order]
+        back = np.kron(*[cosines(modes, np.arange(modes), modes).T] * 2)[noise.grid.order]
         blocks = []
         for scale, weights, even in zip(noise.scales, noise.W, noise.V, strict=True):
             shrunk = (np.arange(SIDE) - SIDE // 2) / scale + SIDE // 2
@@ -106,8 +108,7 @@ def test_the_sky_takes_a_point_and_an_image_where_equation_2_does(both):
     for place in PLACES:
         expected, image = dense.h(place), np.zeros((ny, nx))
         image[ny // 2 + int(place.imag), nx // 2 + int(place.real)] = 1
-        source, whole = Source(place, noise.spectrum), (slice(0, SIDE),) * 2
-        point = [flux * sky.point(source, c, whole) for c, flux in enumerate(source.flux)]
+        point = [sky.point(Source(place, noise.spectrum), c) for c in range(len(noise.spectrum))]
         assert_allclose(np.ravel(point), expected, atol=0.002 * expected.max())
         turned = sky.forward(image, noise.spectrum).ravel()
         assert_allclose(turned, expected, atol=0.03 * expected.max())
@@ -123,10 +124,52 @@ def test_the_skys_forward_and_adjoint_pass_the_dot_test(rng, fwhm, channels):
     there = np.vdot(sky.forward(image, spectrum), frames)
     assert there == pytest.approx(np.vdot(image, sky.adjoint(frames.astype("f4"), spectrum)), 2e-3)
 
-    source = Source(7.3 - 4.4j, spectrum)
-    own, box = psf.deviation(rng.normal(size=psf.image().shape), source.reach)[0], sky.box(source)
-    there = np.vdot(sky.point(source, 0, box, own), frames[0][:, *box])
-    assert there == pytest.approx(np.vdot(own, sky.about(frames[0][:, *box], source, 0, box)), 2e-3)
+
+def trail_case(name):
+    facts = {"wavelengths": [1, 1.3, 1.6]} if name == "channels" else {}
+    data = simulate_adi(12, 71, seed=0, **facts)
+    cube = data.cube.copy()
+    if name == "references":
+        data = simulate_rdi(4, 71, rotation=30, n_ref=6, seed=0)
+        cube, facts = data.cube.copy(), {"cube_ref": data.cube_ref}
+    if "gap" in name:
+        cube[slice(3, 7) if name == "changing gap" else ..., 36:42, 44:50] = np.nan
+    if name == "mean frame":
+        cube[-1] = cube[:-1].mean(axis=0)
+    stack, sky = parts(cube, data.angle_list, FWHM, smear=4.0 * (name == "smear"), **facts)
+    return Noise(stack, sky).fit(stack.frames)
+
+
+@pytest.mark.parametrize(
+    "name", ["smear", "channels", "references", "steady gap", "changing gap", "mean frame"]
+)
+def test_a_source_whitened_in_windows_is_the_one_whitened_in_whole_frames(name, rng):
+    noise = trail_case(name)
+    sky, channels = noise.sky, len(noise.z)
+    for place in (11.3 + 4.4j, -30.6 - 8.2j):  # the second is cut by the frames' edge
+        source = Source(place, np.ones(channels))
+        z = noise.whiten(np.array([sky.point(source, c) for c in range(channels)]))
+        a, trail = np.vdot(z, noise.weighted(z)), Trail(noise, source, is_whole=True)
+        assert information(noise, source)[0] == pytest.approx(a, 0.02)
+        take_from(z, trail.pixels, trail.light(source))
+        assert np.vdot(z, noise.weighted(z)) < 0.01 * a
+
+        image = rng.normal(size=sky.psf.image().shape)
+        values = trail.weighted(rng.normal(size=trail.light(source).shape).astype("f4"))
+        there = np.vdot(trail.forward(image), values)
+        assert there == pytest.approx(np.vdot(image, trail.adjoint(values)), 2e-3)
+
+
+@pytest.mark.parametrize("name", ["smear", "channels", "steady gap", "mean frame"])
+def test_a_faint_source_taken_from_the_whitened_frames_leaves_the_map_of_a_new_start(name):
+    noise = trail_case(name)
+    start, unit = Solution(noise.stack, noise.sky), Source(-20.3 + 9.1j, noise.spectrum)
+    source = unit._replace(flux=4 * unit.flux / np.sqrt(information(start.noise, unit)[0]))
+    moved = start.moved([unit._replace(flux=0 * unit.flux)], [source])
+    assert moved.noise.W is start.noise.W
+    anew = Solution(noise.stack, noise.sky, [source]).likelihood.direct
+    assert np.nanmax(np.abs(anew - start.likelihood.direct)) > 2.5
+    assert_allclose(moved.likelihood.direct, anew, atol=0.25)
 
 
 @pytest.mark.slow
@@ -192,7 +235,7 @@ def test_the_learnt_inverse_is_that_of_a_known_covariance(rng):
     cube = np.tensordot(np.linalg.cholesky(in_time), root @ rng.normal(size=(8, 81, 81)) @ root, 1)
     stack, sky = parts(cube, np.linspace(0, 90, 8), 4)
     noise, centring = Noise(stack, sky).fit(stack.frames), np.eye(8) - 1 / 8
-    h = sky.point(Source(24 + 5j, np.ones(1)), 0, (slice(0, 81),) * 2)
+    h = sky.point(Source(24 + 5j, np.ones(1)), 0)
     inverse = np.linalg.inv(on_axis)
     expected = np.tensordot(
         np.linalg.pinv(centring @ in_time @ centring, 1e-9), inverse @ h @ inverse, 1
@@ -209,9 +252,7 @@ def test_the_leverage_is_what_a_faint_source_loses_when_the_noise_is_learnt_with
     for place in 9 * np.exp(1j * np.arange(6)):
         source = Source(place, np.ones(1))
         a, throughput = information(noise, source)
-        h = stack.subtracted(sky.point(source, 0, (slice(0, 51),) * 2), 0)[None] / np.float32(
-            a**0.5
-        )
+        h = stack.subtracted(sky.point(source, 0), 0)[None] / np.float32(a**0.5)
         up, down = (
             np.vdot(h, Noise(stack, sky).fit(frames).solve(frames))
             for frames in (stack.frames + h / 2, stack.frames - h / 2)

@@ -7,11 +7,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
+from itertools import product
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
 from threadpoolctl import ThreadpoolController
 
+from .progress import advancing
 from .types import Array
 
 _BLOCK = 2**18
@@ -91,4 +93,20 @@ def by_blocks(work: Callable[[Array], Array], frames: Array, out: Array) -> Arra
         out[part] = work(frames[part])
 
     for_each(fill, blocks(len(frames), max(frames[0].size, out[0].size)))
+    return out
+
+
+def by_channels(
+    work: Callable[[Array, int], Array], cube: Array, out: Array, step: str | None = None
+) -> Array:
+    """`by_blocks` on each channel, whose index `work` gets too. A `step` shows progress."""
+    parts = [
+        *product(range(len(cube)), blocks(cube.shape[1], max(cube[0, 0].size, out[0, 0].size)))
+    ]
+
+    def fill(part: tuple[int, slice]) -> None:
+        out[part] = work(cube[part], part[0])
+
+    done = in_threads(fill, parts, None if len(parts) > 1 else 1)
+    deque(advancing(done, len(parts), step) if step else done, 0)
     return out

@@ -96,7 +96,7 @@ class Experiment:
             for radius, theta, level in companions:
                 source = Source(radius * np.exp(1j * np.deg2rad(theta)), level * data.unit_flux)
                 for channel, frames in enumerate(cube):
-                    sky.add(frames, source, channel, 0j)
+                    sky.add(frames, source, channel)
         return Reduction(data.with_cube(cube), self.recipe, signs)
 
     def warn_if_contrast(self, radius: float, level: float) -> None:

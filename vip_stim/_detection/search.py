@@ -24,6 +24,7 @@ from .._model.likelihood import Likelihood
 from .._model.sky import Sky, Source
 from .._model.solution import BRIGHT, SHAPED, Solution, with_own_image
 from .._model.stack import Stack
+from .._model.trail import core_of
 from .._significance.fields import GaussianTail
 from .._significance.peaks import local_peaks, looks_reversed, summit
 from .frame import processed_frame
@@ -166,7 +167,7 @@ def search(stack: Stack, sky: Sky, known: Sequence[Source] = ()) -> Search:
             stays, has_disk = _are_significant(state, least) & ~on_disk, has_disk or any(on_disk)
             if stays.all():
                 break
-            state = Solution(stack, sky, list(compress(state.sources, stays)))
+            state = state.without(~stays)
             state = state.refitted(state.sources, _TOLERANCE) if stays.any() else state
     _revalue_doubtful(state)
     return Search(state)
@@ -261,8 +262,9 @@ def _due_own_images(state: Solution, new: list[Source]) -> list[int]:
         if is_spoiled and is_bright:
             due.append(index)
         else:
-            _, gain, by_chance = own_image(state.noise, state.noise.z.copy(), fit)
-            needed = (1.3 if is_bright else 3) * by_chance + np.sum(np.square(lobes))
+            _, gain, by_chance = own_image(state.noise, state.noise.z, core_of(fit.source), fit)
+            needed = (1.3 if is_bright else 3) * by_chance + 3 * np.sqrt(by_chance)
+            needed += np.sum(np.square(lobes))
             due += [index] * bool(gain / state.excess[index] ** 2 > needed)
     return due
 
@@ -296,8 +298,8 @@ def _revalue_doubtful(state: Solution) -> None:
     first = np.array([source.first_value for source in state.sources])
     doubtful = np.flatnonzero((first < SURE[0]) & (state.heights < SURE[1]))
     for group in far_apart(np.abs(state.places[doubtful]), state.sky.fwhm):
-        if others := [s for i, s in enumerate(state.sources) if i not in doubtful[group]]:
-            alone = Solution(state.stack, state.sky, others).likelihood.direct
+        if len(group) < len(state.sources):
+            alone = state.without(np.isin(range(len(first)), doubtful[group])).likelihood.direct
             for index in doubtful[group]:
                 near = np.abs(places(alone.shape) - state.places[index]) < 1.5
                 value = np.nanmax(alone[near], initial=0)

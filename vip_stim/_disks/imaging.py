@@ -242,9 +242,7 @@ class JointFit:
         light = self.sky.forward(canvas.to_sky(own), self.spectrum)
         # The curvature is approximate, so the exact one says how far to go.
         z = noise.whiten(light)
-        exact = sum(
-            np.vdot(z[..., r], noise.weighted(z[..., r], j)) for j, r in enumerate(noise.rings)
-        )
+        exact = np.vdot(z, noise.weighted(z))
         rough = np.vdot(own, curvature(own))
         squares = np.vdot(whole, curvature(whole)) * (exact / rough if rough > 0 else 1)
         gain = np.vdot(whole, now.b) - np.vdot(penalties, move)

@@ -1,68 +1,128 @@
-"""A PSF laid on each frame at a fractional position, by VIP's Fourier shift, and the adjoint."""
+"""An image laid on each frame at a fractional position, by VIP's Fourier shift, and the adjoint."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-Window = tuple[slice, slice]
+
+class Windows(NamedTuple):
+    """A rectangle of one `size` in each frame, and inside it."""
+
+    corners: np.ndarray  # (2, frame): its first row and column
+    size: tuple[int, int]
+
+    @classmethod
+    def between(cls, low: np.ndarray, high: np.ndarray, shape: tuple[int, ...]) -> "Windows":
+        """The least that hold what the frames have from the pixels `low` to `high`, inclusive."""
+        size = np.minimum((high - low).max(axis=1) + 1, shape)
+        return cls(low.clip(0, (shape - size)[:, None]), (int(size[0]), int(size[1])))
+
+    @classmethod
+    def around(cls, paths: np.ndarray, half: int, shape: tuple[int, ...]) -> "Windows":
+        """For stamps that reach `half` pixels from their (path, frame) places."""
+        wholes = _split(paths, shape)[1]
+        return cls.between(wholes.min(axis=1) - half, wholes.max(axis=1) + half, shape)
+
+    @property
+    def box(self) -> tuple[slice, slice]:
+        """What holds them all."""
+        (top, left), (bottom, right) = self.corners.min(axis=1), self.corners.max(axis=1)
+        return slice(top, bottom + self.size[0]), slice(left, right + self.size[1])
+
+    def joined(self) -> "Windows":
+        """The `box`, in every frame."""
+        rows, columns = self.box
+        size = int(rows.stop - rows.start), int(columns.stop - columns.start)
+        return Windows(0 * self.corners + [[rows.start], [columns.start]], size)
+
+    def of(self, image: np.ndarray) -> np.ndarray:
+        """One image, as (frame, y, x) through each."""
+        return sliding_window_view(image, self.size)[*self.corners]
+
+
+class Stamps:
+    """From an odd, square image to its copies in some `windows`, with each frame's `flux`.
+
+    `paths` are (path, frame) places, x + iy from the pixel (ny // 2, nx // 2), whose copies are
+    added. The image has `oversampling` samples across a pixel, and is read at the pixels' centres.
+    """
+
+    def __init__(
+        self,
+        side: int,
+        flux: np.ndarray,
+        paths: np.ndarray,
+        shape: tuple[int, ...],
+        oversampling: int = 1,
+        windows: Windows | None = None,
+        dtype: type | np.dtype = np.float32,
+    ) -> None:
+        half = (side // oversampling + (oversampling > 1)) // 2
+        self.side, self.windows = side, windows or Windows.around(paths, half, shape)
+        period, (fractions, wholes) = side + 3, _split(paths, shape)  # VIP pads a template so
+        # Along each axis the shift is a circulant matrix, which for a small stamp beats an FFT.
+        ramps = np.exp(-2j * np.pi * fft.rfftfreq(period) * oversampling * fractions[..., None])
+        kernels = fft.irfft(ramps, period).astype(dtype)
+        kernels[0] *= flux[:, None]
+        starts = self.windows.corners[:, None] - (wholes - half)
+        self._matrices, self._checks = [], []
+        for kernel, start, size, fraction in zip(
+            kernels, starts[..., None], self.windows.size, fractions, strict=True
+        ):
+            pixels, lags = start + np.arange(size), np.arange(oversampling * (size - 1), -side, -1)
+            line = np.take_along_axis(kernel, (lags + oversampling * start) % period, axis=2)
+            matrix = sliding_window_view(line, side, axis=2)[:, :, ::-oversampling].copy()
+            is_inside = (pixels >= 0) & (pixels <= 2 * half)
+            matrix[~is_inside] = 0
+            self._matrices.append(matrix)
+            self._checks.append(
+                is_inside * (1 - 2 * (pixels % 2)) * np.sin(np.pi * fraction)[..., None]
+            )
+        self._flux = flux
+
+    def forward(self, images: np.ndarray) -> np.ndarray:
+        """From (..., y, x) to (..., frame, y, x)."""
+        total = None
+        for rows, columns in zip(*self._matrices, strict=True):
+            down = rows.reshape(-1, self.side) @ images.astype(rows.dtype)
+            shifted = down.reshape(*images.shape[:-2], *rows.shape) @ columns.swapaxes(1, 2)
+            total = shifted if total is None else np.add(total, shifted, out=total)
+        return np.asarray(total)
+
+    def adjoint(self, stamps: np.ndarray) -> np.ndarray:
+        pairs, side = zip(*self._matrices, strict=True), self.side
+        return np.sum(
+            [r.reshape(-1, side).T @ (stamps @ c).reshape(-1, side) for r, c in pairs], axis=0
+        )
+
+    def corner_mode(self, image: np.ndarray) -> np.ndarray:
+        """What VIP's shift has less than `forward`: the mode at both axes' Nyquist frequencies is
+        the one that they do not shift separately."""
+        signs, (down, across) = 1 - 2 * (np.arange(self.side) % 2), self._checks
+        down = down * (self._flux[:, None] * (signs @ image @ signs) / (self.side + 3) ** 2)
+        dtype = self._matrices[0].dtype
+        return np.einsum("nty,ntx->tyx", down.astype(dtype), across.astype(dtype))
 
 
 def add_stamps(
-    frames: np.ndarray, psf: np.ndarray, flux: np.ndarray, places: np.ndarray, oversampling: int = 1
+    frames: np.ndarray, psf: np.ndarray, flux: np.ndarray, paths: np.ndarray, oversampling: int = 1
 ) -> None:
-    """Add an odd, square `psf` to (time, y, x) frames, in place.
-
-    `places` are x + iy, from the pixel (ny // 2, nx // 2). `psf` has `oversampling` samples across
-    a pixel, and the shifted image is read at the pixels' centres.
-    """
-    psf, period = psf.astype(frames.dtype), len(psf) + 3
-    # The mode at both axes' Nyquist frequencies is the one that they do not shift separately.
-    checks = (1 - 2 * (np.indices(psf.shape).sum(axis=0) % 2)).astype(psf.dtype)
-    sines = np.sin(np.pi * np.modf([places.imag, places.real])[0])
-    corner = (sines.prod(axis=0) * np.sum(psf * checks) / period**2).astype(psf.dtype)
-    for part, rows, columns, windows in _shifts(frames, len(psf), places, oversampling):
-        shifted = (rows.reshape(-1, len(psf)) @ psf).reshape(rows.shape) @ columns.swapaxes(1, 2)
-        if oversampling == 1:
-            shifted -= corner[part, None, None] * checks
-        shifted *= flux[part, None, None]
-        for frame, stamp, (there, here) in zip(frames[part], shifted, windows, strict=True):
-            frame[there] += stamp[here]
-
-
-def read_stamps(
-    frames: np.ndarray, side: int, flux: np.ndarray, places: np.ndarray, oversampling: int = 1
-) -> np.ndarray:
-    """The frames about `places`, aligned and summed: `add_stamps`' adjoint below Nyquist."""
-    total = np.zeros((side, side))
-    for part, rows, columns, windows in _shifts(frames, side, places, oversampling):
-        stamps = np.zeros((*rows.shape[:2], rows.shape[1]), frames.dtype)
-        for frame, stamp, (there, here) in zip(frames[part], stamps, windows, strict=True):
-            stamp[here] = frame[there]
-        stamps *= flux[part, None, None]
-        total += rows.reshape(-1, side).T @ (stamps @ columns).reshape(-1, side)
-    return total
-
-
-def _shifts(
-    frames: np.ndarray, side: int, places: np.ndarray, oversampling: int
-) -> Iterator[tuple[slice, np.ndarray, np.ndarray, list[tuple[Window, Window]]]]:
-    """For a few frames at a time: the (frame, pixel, sample) matrices that shift along y and x,
-    and where each stamp overlaps its frame."""
-    (ny, nx), pixels = frames.shape[1:], side // oversampling + (oversampling > 1)
-    period = side + 3  # VIP's padding of an odd template
-    fractions, wholes = np.modf([places.imag, places.real])
-    corners = wholes.astype(int).T + np.array([ny // 2, nx // 2]) - pixels // 2
-    # Along each axis the shift is a circulant matrix, which for a small stamp beats an FFT.
-    ramps = np.exp(-2j * np.pi * fft.rfftfreq(period) * oversampling * fractions[..., None])
-    kernels = fft.irfft(ramps, period).astype(frames.dtype)
-    lags = (oversampling * np.arange(pixels)[:, None] - np.arange(side)) % period
-    step = max(2**17 // side**2, 1)
+    """Add a `psf` to (frame, y, x) values in place, along one or more paths."""
+    paths, step = np.atleast_2d(paths), max(2**17 // psf.size, 1)
     for part in (slice(start, start + step) for start in range(0, len(frames), step)):
-        windows = []
-        for y0, x0 in corners[part].tolist():
-            top, left = max(-y0, 0), max(-x0, 0)
-            bottom, right = max(min(pixels, ny - y0), top), max(min(pixels, nx - x0), left)
-            there = slice(y0 + top, y0 + bottom), slice(x0 + left, x0 + right)
-            windows.append((there, (slice(top, bottom), slice(left, right))))
-        yield part, *(one[part].take(lags, axis=1) for one in kernels), windows  # type: ignore[misc]
+        laid = Stamps(
+            len(psf), flux[part], paths[:, part], frames.shape[1:], oversampling, None, frames.dtype
+        )
+        stamps, (ny, nx) = laid.forward(psf), laid.windows.size
+        if oversampling == 1:
+            stamps -= laid.corner_mode(psf)
+        for frame, stamp, y, x in zip(frames[part], stamps, *laid.windows.corners, strict=True):
+            frame[y : y + ny, x : x + nx] += stamp
+
+
+def _split(paths: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """As VIP does: into fractions, and the pixels nearer the star. Each is (2, path, frame)."""
+    fractions, wholes = np.modf([paths.imag, paths.real])
+    return fractions, wholes.astype(int) + np.array(shape)[:, None, None] // 2

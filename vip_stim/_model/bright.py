@@ -9,36 +9,32 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from .._base.geometry import value_at
 from .._base.types import Array
-from .fit import Columns, Fit, rings_of
+from .fit import Fit
 from .noise import Noise
 from .psf import BAND
 from .sky import Source
+from .trail import Trail, core_of, take_from
 
 _FLICKER = 0.1  # the prior on a source's change of brightness from frame to frame
 _STEPS = 12  # of conjugate gradients; each new fit of the noise takes so many more
 
 
-def own_image(noise: Noise, z: Array, fit: Fit) -> tuple[Source, float, float]:
+def own_image(noise: Noise, z: Array, source: Source, fit: Fit) -> tuple[Source, float, float]:
     """The source with a better image, the fall in χ², and what noise alone would give of that.
 
-    The step is taken out of `z`, in place.
+    If it had one, the step is taken out of `z`, in place. If not, this is only a trial.
     """
-    sky, psf, source = noise.sky, noise.sky.psf, fit.source
+    psf, is_trial = noise.sky.psf, source.free is None
     leeway = psf.leeway(source.reach)
     white = np.zeros(leeway.shape) if source.free is None else source.free
     source = source._replace(free=white)
-    box, rings = sky.box(source), rings_of(noise, source)
-    flux, near = source.flux[:, None, None], z[..., noise.pixels(rings)]
+    trail, flux = Trail(noise, source), source.flux[:, None, None]
 
     def forward(values: Array) -> Array:
-        images = flux * psf.deviation(values.reshape(white.shape), source.reach)
-        light = (sky.point(source, c, box, image) for c, image in enumerate(images))
-        left = (noise.stack.subtracted(frames, c, box) for c, frames in enumerate(light))
-        return np.array([noise.whitened(frames, c, box, rings) for c, frames in enumerate(left)])
+        return trail.forward(flux * psf.deviation(values.reshape(white.shape), source.reach))
 
     def backward(whitened: Array) -> Array:
-        solved = enumerate(noise.solved(whitened, box, rings))
-        images = np.array([sky.about(frames, source, c, box) for c, frames in solved])
+        images = trail.adjoint(trail.weighted(whitened))
         return psf.deviation_adjoint(flux * images, source.reach).ravel()
 
     # The preconditioner evens out how well the data know each sample, and each frequency.
@@ -54,11 +50,12 @@ def own_image(noise: Noise, z: Array, fit: Fit) -> tuple[Source, float, float]:
         spectrum = fft.rfft2(scale * values.reshape(white.shape)) * (softening + ~band)
         return (scale * fft.irfft2(spectrum, white.shape[1:])).ravel()
 
-    size, gradient = (white.size,) * 2, backward(near) - white.ravel()
+    size, gradient = (white.size,) * 2, backward(trail.of(z)) - white.ravel()
     normal = LinearOperator(size, lambda values: values + backward(forward(values)), dtype=float)
     guide = LinearOperator(size, preconditioned, dtype=float)
-    step, _ = cg(normal, gradient, rtol=1e-3, maxiter=_STEPS, M=guide)
-    near -= forward(step)
+    step, _ = cg(normal, gradient, rtol=0.03 if is_trial else 1e-3, maxiter=_STEPS, M=guide)
+    if not is_trial:
+        take_from(z, trail.pixels, forward(step))
     by_chance = band.mean() * np.sum(known / (1 + known))
     return source._replace(free=white + step.reshape(white.shape)), step @ gradient, by_chance
 
@@ -78,29 +75,26 @@ def _weights_about(noise: Noise, source: Source) -> Array:
 def flickering(noise: Noise, z: Array, source: Source) -> tuple[Source, float]:
     """The source with a brightness of its own in each frame, if noise cannot explain the change,
     and the fall in χ². The step is taken out of `z`, in place."""
-    sky, box, rings = noise.sky, noise.sky.box(source), rings_of(noise, source)
-    which = slice(len(sky.angles), None) if source.in_references else slice(len(sky.angles))
-    # Each reference may be of another star.
-    spread, steady = 1 if source.in_references else _FLICKER, source._replace(flicker=1.0)
-    whitened = []
-    for channel, image in enumerate(sky.image_of(source)):
-        light = sky.point(steady, channel, box, source.flux[channel] * image)
-        if noise.stack.missing is not None:
-            light[noise.stack.missing[channel][:, *box]] = 0
-        whitened.append(noise.whitened(light, channel, box, rings))
-    own, near = Columns(np.array(whitened), rings), Columns(z[..., noise.pixels(rings)], rings)
-    count = len(sky.path(source))
-    normal, score = np.zeros((count, count)), np.zeros(count)
-    for j in rings:
-        g = own.on(noise, j)[:, which]
+    sky, which, steady = (
+        noise.sky,
+        noise.sky.frames_of(source),
+        core_of(source)._replace(flicker=1.0),
+    )
+    spread = 1 if source.in_references else _FLICKER  # each reference may be of another star
+    trail, count = Trail(noise, steady), len(sky.path(source))
+    own = trail.by_frame(source.flux[:, None, None] * sky.image_of(steady))
+    normal = np.zeros((count, count))
+    for j, part in trail.rings:
+        g = own[:, part, which]
         mixed = np.tensordot(noise.K[j], g, 1)
-        normal += noise.Q[j, which, which] * (g @ mixed.swapaxes(1, 2)).sum(axis=0)
-        score += np.einsum("ctp,ctp->t", g, noise.weighted(near.on(noise, j), j)[:, which])
+        normal += noise.Q[j, which, which] * (g.reshape(-1, count).T @ mixed.reshape(-1, count))
+    score = np.einsum("cpt,cpt->t", own, trail.weighted(trail.of(z)))[which].astype(float)
     score -= (source.flicker - np.ones(count)) / spread**2
     change = np.linalg.solve(normal + np.eye(count) / spread**2, score)
     change -= np.average(change, weights=None if source.in_references else np.bincount(sky.bins))
     gain = float(change @ normal @ change)
     if np.ndim(source.flicker) == 0 and gain < 2 * count + 25:  # it has `count` degrees of freedom
         return source, 0
-    near.values[:, which] -= own.values[:, which] * change[:, None].astype(np.float32)
+    own[..., which] *= change
+    take_from(z, trail.pixels, own)
     return source._replace(flicker=source.flicker + change), gain

@@ -1,6 +1,7 @@
 """Each ring's covariance between frames or channels, from few samples (equation 6)."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,8 @@ _PRIOR = 0.5  # samples of white noise that are added for each frame
 _SMOOTHING = 0.3  # of an eigenvalue: the width over which their density is estimated
 
 
-class Covariances(NamedTuple):
+@dataclass(frozen=True)
+class Covariances:
     """One for each ring, by its eigenvectors."""
 
     modes: Array  # (ring, n, mode)
@@ -21,9 +23,10 @@ class Covariances(NamedTuple):
     def inverses(self) -> Array:
         return (self.modes * self.weights[:, None]) @ self.modes.swapaxes(1, 2).astype(float)
 
-    def slopes(self, rings: slice) -> Array:
+    @cached_property
+    def slopes(self) -> Array:
         """The divided differences of the weights by the values."""
-        values, weights = self.values[rings], self.weights[rings]
+        values, weights = self.values.astype(np.float32), self.weights.astype(np.float32)
         apart = values[:, :, None] - values[:, None]
         found = -weights[:, :, None] * weights[:, None]
         is_apart = np.abs(apart) * weights[:, None] > 1e-3

@@ -5,6 +5,8 @@ operator that whitens the data. Its *parameters* are each channel's flux, x, y a
 """
 
 from collections.abc import Sequence
+from functools import partial
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +15,9 @@ from scipy import linalg
 from .._base.threads import for_each
 from .._base.types import Array
 from .noise import Noise
-from .psf import N_TERMS, REACH
+from .psf import N_TERMS
 from .sky import Source
+from .trail import Trail, core_of
 
 LOCATABLE = 2.5  # σ; below this a free position would only climb the noise
 _MOST_LEVERAGE = 0.8
@@ -40,71 +43,68 @@ class Fit(NamedTuple):
         return self.b * self.distinct / np.sqrt(self.a or np.inf)
 
 
-class Columns(NamedTuple):
-    values: Array  # (column, channel, frame, pixel)
-    rings: range
+class Columns:
+    """L h for unit flux: of a source, and if it `moves` of its derivatives by x, y and shape."""
 
-    def on(self, noise: Noise, ring: int) -> Array:
-        start, pixels = noise.rings[self.rings[0]].start, noise.rings[ring]
-        return self.values[..., pixels.start - start : pixels.stop - start]
+    def __init__(self, noise: Noise, source: Source, moves: bool = False) -> None:
+        source = core_of(source)
+        terms = noise.sky.psf.terms(source.reach) if moves and len(source.shape) else ()
+        trail, own, nudge = Trail(noise, source), noise.sky.image_of(source), _NUDGE * noise.fwhm
+        first, *others = trail.forward(np.array([own, *terms]))
+        nudged = (source._replace(place=source.place + nudge * way) for way in (1, 1j) * moves)
+        slopes = [(trail.forward(own, one) - first) / np.float32(nudge) for one in nudged]
+        self.noise, self.pixels, self.rings = noise, trail.pixels, trail.rings
+        self.values = np.array([first, *slopes, *others])  # (column, channel, pixel, frame)
+        self._z = trail.of(noise.z)
+        weighted = trail.weighted(self._z).reshape(len(first), -1, 1)
+        # Hᵀ C⁻¹ d, with a row for each column and channel
+        self.score = (self.values.reshape(*self.values.shape[:2], 1, -1) @ weighted).ravel()
+
+    def products(self, other: "Columns") -> Array:
+        """Hᵀ C⁻¹ H′, which only the pixels that both cross add to."""
+        noise, (count, channels) = self.noise, self.values.shape[:2]
+        found = np.zeros((count, channels, len(other.values), channels))
+        shared, own, theirs = np.intersect1d(self.pixels, other.pixels, True, True)
+        for j, part in noise.grid.split(shared):
+            g = self.values[:, :, part] if other is self else self.values.take(own[part], axis=2)
+            h = g if other is self else other.values.take(theirs[part], axis=2)
+            h = (h.reshape(-1, h.shape[-1]) @ noise.Q[j]).reshape(len(h) * channels, -1)
+            products = g.reshape(count * channels, -1) @ h.T
+            found += products.reshape(found.shape) * noise.K[j][:, None]
+        return found.reshape(count * channels, -1)
+
+    def throughput(self, spectrum: Array, a: float) -> float:
+        """1 − ℓ of equation 9."""
+        if not a > 0:
+            return 1
+        frames, crosses = self._z.shape[-1], []
+        for j, part in self.rings:
+            g = np.tensordot(self.noise.K[j] * np.float32(spectrum), self.values[0, :, part], 1)
+            crosses.append(g.reshape(-1, frames).T @ self._z[:, part].reshape(-1, frames))
+        lost = self.noise.leverage(
+            crosses - np.mean(crosses, axis=1, keepdims=True), [j for j, _ in self.rings]
+        )
+        return 1 - float(np.clip(lost / a, 0, _MOST_LEVERAGE))
 
 
 def information(noise: Noise, source: Source) -> tuple[float, float]:
     """a = hᵀ C⁻¹ h for one source with its fluxes, and the 1 − ℓ of equation 9."""
-    whitened = columns(noise, source)
-    a = float(source.flux @ _normal_equations(noise, [whitened])[0] @ source.flux)
-    return a, throughput(noise, whitened, source.flux, a)
+    whitened = Columns(noise, source)
+    a = float(source.flux @ whitened.products(whitened) @ source.flux)
+    return a, whitened.throughput(source.flux, a)
 
 
 def explained(noise: Noise, source: Source) -> float:
     """The fall in χ² if only a new source's fluxes were fitted, or 0 for a hole."""
-    normal, score = _normal_equations(noise, [columns(noise, source)])
+    normal, score = _normal_equations([Columns(noise, source)])
     return float(score @ _inverse(normal) @ score) * bool(score @ noise.spectrum > 0)
-
-
-def throughput(noise: Noise, whitened: Columns, spectrum: Array, a: float) -> float:
-    g = whitened.values[0] * spectrum[:, None, None].astype(np.float32)
-    return (
-        1 - float(np.clip(noise.leverage(g, whitened.rings) / a, 0, _MOST_LEVERAGE)) if a > 0 else 1
-    )
-
-
-def columns(
-    noise: Noise, source: Source, images: Array | None = None, moves: bool = False
-) -> Columns:
-    """L h for unit flux: of the source, then of its derivatives by x and y if it `moves`, and then
-    of any other (channel, y, x) `images` in its place."""
-    sky, nudge = noise.sky, _NUDGE * noise.fwhm
-    box, rings, own = sky.box(source), rings_of(noise, source), sky.image_of(source)
-    ways = (0, 1, 1j) if moves else (0,)
-    wanted = [(source._replace(place=source.place + nudge * way), own) for way in ways]
-    wanted += [(source, image) for image in (() if images is None else images)]
-    pixels = noise.pixels(rings)
-    values = np.empty((len(wanted), *noise.z.shape[:2], pixels.stop - pixels.start), np.float32)
-
-    def fill(cell: tuple[int, ...]) -> None:
-        (one, image), channel = wanted[cell[0]], cell[1]
-        light = noise.stack.subtracted(sky.point(one, channel, box, image[channel]), channel, box)
-        values[cell] = noise.whitened(light, channel, box, rings)
-
-    for_each(fill, list(np.ndindex(values.shape[:2])))
-    values[1 : len(ways)] -= values[0]
-    values[1 : len(ways)] /= nudge
-    return Columns(values, rings)
-
-
-def rings_of(noise: Noise, source: Source) -> range:
-    """Those that hold nearly all that can be learnt of it."""
-    reach = source.reach if source.free is not None or source.reach > REACH else 3.0
-    return noise.rings_near(abs(source.place), reach)
 
 
 def refined(noise: Noise, sources: Sequence[Source]) -> list[Fit]:
     """A step from the sources that `noise` was learnt without. A new one has a flux of 0."""
     sky, spectrum, channels = noise.sky, noise.spectrum, len(noise.spectrum)
-    terms = [sky.psf.terms(s.reach) if len(s.shape) else None for s in sources]
-    whitened = [columns(noise, s, one, True) for s, one in zip(sources, terms, strict=True)]
-    normal, score = _normal_equations(noise, whitened)
+    whitened = for_each(partial(Columns, noise, moves=True), sources)
+    normal, score = _normal_equations(whitened)
 
     # The fluxes come first, since the other parameters' columns are proportional to them.
     starts = np.cumsum([0] + [channels * len(one.values) for one in whitened])[:-1]
@@ -140,7 +140,7 @@ def refined(noise: Noise, sources: Sequence[Source]) -> list[Fit]:
         distinct = np.sqrt(max(single, 0) / joint) if joint > 0 else 0
         size = np.sqrt(max(step @ curvature[own, own] @ step, 0))
         b, a = row @ flux, max(row @ spectrum, 0)
-        passed = throughput(noise, one, spectrum, a)
+        passed = one.throughput(spectrum, a)
         fits.append(
             Fit(after, b, a, passed, distinct, size, scatter[own, own], posterior[own, own])
         )
@@ -168,22 +168,19 @@ def _priors(
     return priors
 
 
-def _normal_equations(noise: Noise, whitened: Sequence[Columns]) -> tuple[Array, Array]:
+def _normal_equations(whitened: Sequence[Columns]) -> tuple[Array, Array]:
     """Hᵀ C⁻¹ H and Hᵀ C⁻¹ d, with a row for each source, column and channel."""
-    channels = len(noise.z)
-    ends = np.cumsum([channels * len(one.values) for one in whitened])
-    rows = np.split(np.arange(ends[-1]), ends[:-1])
-    normal, score = np.zeros((ends[-1],) * 2), np.zeros(ends[-1])
-    for j, pixels in enumerate(noise.rings):
-        if not (here := [i for i, one in enumerate(whitened) if j in one.rings]):
-            continue
-        g = np.concatenate([whitened[i].on(noise, j) for i in here])
-        which, flat = np.concatenate([rows[i] for i in here]), g.reshape(len(g) * channels, -1)
-        products = flat @ (noise.Q[j] @ g).reshape(flat.shape).T
-        normal[np.ix_(which, which)] += products * np.tile(noise.K[j], (len(g), len(g)))
-        u = noise.weighted(noise.z[..., pixels], j)
-        score[which] += np.einsum("kctp,ctp->kc", g, u).ravel()
-    return normal, score
+    ends = np.cumsum([len(one.score) for one in whitened])
+    rows = [slice(end - len(one.score), end) for end, one in zip(ends, whitened, strict=True)]
+    normal = np.zeros((ends[-1],) * 2)
+
+    def fill(pair: tuple[int, int]) -> None:
+        i, j = pair
+        normal[rows[i], rows[j]] = products = whitened[i].products(whitened[j])
+        normal[rows[j], rows[i]] = products.T
+
+    for_each(fill, list(combinations_with_replacement(range(len(whitened)), 2)))
+    return normal, np.concatenate([one.score for one in whitened], dtype=float)
 
 
 def _inverse(matrix: Array) -> Array:

@@ -47,10 +47,9 @@ class Likelihood:
         sky, grid, count = noise.sky, noise.sky.grid, len(noise.sky.angles)
         sweep = np.deg2rad(np.ptp(sky.angles)) * field_radius(grid.shape) / 2
         self.turns = bool(not sky.n_references or sweep > sky.fwhm)
-        used = count if self.turns else None
-        matched = sky.correlated((one[:used] for one in noise.solved(noise.z)), noise.spectrum)
-        rings = grid.harmonics(matched[: count + 1])
-        self._matched_references = matched[count:-1].copy()
+        matched = noise.matched()
+        rings = grid.streamed(matched, count + (not self.turns))
+        self._matched_references = () if self.turns else matched(slice(count, -1))
         del matched
 
         science, phases = [ring[:, :count] for ring in rings], sky.phases

@@ -1,5 +1,6 @@
 """Rings about the star, on which a rotation is a phase: the fast way to add along the sky."""
 
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._base.threads import for_each
 from .._base.types import Array
 
 _SAMPLES_PER_FWHM = 3  # a telescope passes nothing finer than one cycle a FWHM
-_TOGETHER = 8  # frames that share one pass through a sparse matrix
+_TOGETHER = 4  # frames that share one pass through a sparse matrix
 
 
 class PolarGrid:
@@ -26,16 +27,20 @@ class PolarGrid:
 
     def harmonics(self, splines: Array) -> list[Array]:
         """Each ring's (harmonic, frame) Fourier series, from frames' cubic spline coefficients."""
+        return self.streamed(splines.__getitem__, len(splines))
+
+    def streamed(self, read: Callable[[slice], Array], count: int) -> list[Array]:
+        """`harmonics` of so many frames, which are `read` a few at a time."""
         sampler, ends = self._sampler, self.counts.cumsum()[:-1]
-        found = [np.empty((count // 2, len(splines)), np.complex64) for count in self.counts]
+        found = [np.empty((samples // 2, count), np.complex64) for samples in self.counts]
 
         def fill(part: slice) -> None:
-            samples = sampler @ splines[part].reshape(-1, sampler.shape[1]).T
+            samples = sampler @ read(part).reshape(-1, sampler.shape[1]).T
             for ring, out in zip(np.split(samples, ends), found, strict=True):
                 out[:, part] = fft.rfft(ring, axis=0, norm="forward")[:-1]
 
-        step = max(_TOGETHER, 2**20 // sampler.shape[1])
-        for_each(fill, [slice(start, start + step) for start in range(0, len(splines), step)])
+        step = max(_TOGETHER, 2**19 // sampler.shape[1])
+        for_each(fill, [slice(start, min(start + step, count)) for start in range(0, count, step)])
         return found
 
     def phases(self, angles: Array) -> Array:

@@ -2,21 +2,17 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
 
 from .._base.geometry import Shape, value_at
-from .._base.threads import blocks, for_each
 from .._base.types import Array
-from .._kernels.stamps import add_stamps, read_stamps
+from .._kernels.stamps import Stamps, Windows, add_stamps
 from .polar import PolarGrid, polar_grid
 from .psf import PSF, REACH
-
-Box = tuple[slice, slice]
-WHOLE: Box = slice(None), slice(None)
 
 
 class Source(NamedTuple):
@@ -64,31 +60,36 @@ class Sky:
         """For the exposures as the user holds them."""
         return replace(self, bins=np.arange(len(self.bins)), n_references=0)
 
-    def point(self, source: Source, channel: int, box: Box, image: Array | None = None) -> Array:
-        """h of equation 2, as (frame, y, x) in `box`, for unit flux: of the source's own image, or
-        of another (y, x) `image` in its place."""
-        rows, columns = box
-        shape = len(self.angles) + self.n_references, rows.stop - rows.start
-        frames = np.zeros((*shape, columns.stop - columns.start), np.float32)
-        self.add(frames, source._replace(flux=np.ones_like(source.flux)), channel, box, image)
+    def point(self, source: Source, channel: int) -> Array:
+        """f·h of equation 2, as one channel's (frame, y, x) values."""
+        frames = np.zeros((len(self.angles) + self.n_references, *self.shape), np.float32)
+        self.add(frames, source, channel)
         return frames
 
     def add(
-        self, frames: Array, source: Source, channel: int, box: Box | complex, image: Any = None
+        self, frames: Array, source: Source, channel: int, image: Any = None, star: complex = 0j
     ) -> None:
-        """Add a source to frames, in place. They are a `box`, or have the star at that offset."""
+        """Add a source to frames in place, with its `image` if that is at hand. The star may be
+        off their central pixel."""
         image = self.image_of(source)[channel] if image is None else image
-        which, light, paths = self._passage(source, channel, box)
-        for path in paths:
-            add_stamps(
-                frames[which], image, source.flux[channel] * light, path, self.psf.oversampling
-            )
+        flux, paths = source.flux[channel] * self._lit(source, channel), self._paths(source)
+        own, fineness = frames[self.frames_of(source)], self.psf.oversampling
+        add_stamps(own, image, flux / len(paths), paths + star, fineness)
 
-    def about(self, frames: Array, source: Source, channel: int, box: Box) -> Array:
-        """The adjoint of `point` as a function of its `image`."""
-        which, light, paths = self._passage(source, channel, box)
-        side, fineness = self.psf.image(source.reach).shape[-1], self.psf.oversampling
-        return np.sum([read_stamps(frames[which], side, light, p, fineness) for p in paths], axis=0)
+    def stamps(self, source: Source, channel: int, windows: Windows) -> Stamps:
+        """h for unit flux, as a linear function of the source's image."""
+        paths, fineness = self._paths(source), self.psf.oversampling
+        side = 2 * int(source.reach * self.psf.widths[channel]) * fineness + 1
+        light = self._lit(source, channel) / len(paths)
+        return Stamps(side, light, paths, self.shape, fineness, windows)
+
+    def windows(self, source: Source, channel: int) -> Windows:
+        """Where its light falls."""
+        half = int(source.reach * self.psf.widths[channel])
+        return Windows.around(self._paths(source), half, self.shape)
+
+    def frames_of(self, source: Source) -> slice:
+        return slice(len(self.angles), None) if source.in_references else slice(len(self.angles))
 
     def image_of(self, source: Source) -> Array:
         """The PSF as this source has it (equation 11)."""
@@ -116,17 +117,6 @@ class Sky:
             angles = np.full(self.n_references, self.angles.mean())
         return source.place * np.exp(-1j * np.deg2rad(angles))
 
-    def box(self, source: Source) -> Box:
-        """The part of the frames that its light crosses."""
-        path, (ny, nx) = self.path(source), self.shape
-        margin = source.reach * self.psf.widths.max() + 2
-        margin += np.deg2rad(self._turns.max()) / 2 * abs(source.place)
-        rows, columns = (
-            slice(*np.clip([along.min() - margin, along.max() + margin + 2], 0, n).astype(int))
-            for along, n in ((path.imag + ny // 2, ny), (path.real + nx // 2, nx))
-        )
-        return rows, columns
-
     def forward(self, image: Array, spectrum: Array) -> Array:
         """A x: the (channel, frame, y, x) light of a flux in each pixel of the grid's `sky`."""
         turned, count = self.grid.spread(image, self.phases), len(self.angles)
@@ -139,34 +129,35 @@ class Sky:
             out[:count] *= self._light[channel, :, None, None]
         return frames
 
-    def adjoint(self, frames: Iterable[Array], spectrum: Array) -> Array:
-        """Aᵀ: from each channel's (frame, y, x) values to an image of the grid's `sky`."""
-        science = (images[: len(self.angles)] for images in frames)
-        return self.grid.added(self.grid.harmonics(self.correlated(science, spectrum)), self.phases)
+    def adjoint(self, frames: Array, spectrum: Array) -> Array:
+        """Aᵀ: from (channel, frame, y, x) values to an image of the grid's `sky`."""
+        rings = self.grid.streamed(
+            lambda part: self.correlated(frames[:, part], spectrum, part), len(self.angles)
+        )
+        return self.grid.added(rings, self.phases)
 
-    def correlated(self, frames: Iterable[Array], spectrum: Array) -> Array:
-        """Aᵀ before derotation: each frame's match to a point, as cubic spline coefficients."""
-        (ny, nx), count = self.shape, len(self.angles)
+    def correlated(self, frames: Iterable[Array], spectrum: Array, part: slice) -> Array:
+        """Aᵀ before derotation: each frame's match to a point, as cubic spline coefficients.
+
+        Each channel gives the same `part` of the frames.
+        """
         # Channels are added in Fourier space, unless each has a transmission of its own.
-        is_chromatic = self.transmission is not None and len(self.transmission) > 1
-        are_apart, total, result = is_chromatic or len(spectrum) == 1, None, None
+        are_apart = self.transmission is not None and len(self.transmission) > 1
+        light = np.pad(self._light, [(0, 0), (0, self.n_references)], constant_values=1)[:, part]
+        total: Any = 0
 
-        def add(channel: int, images: Array, total: Any, result: Array, part: slice) -> None:
-            light = np.pad(self._light[channel], (0, len(images) - count), constant_values=1)
-            found = fft.rfft2(images[part] * light[part, None, None], self._padded)
-            found *= self._kernels[channel] * np.float32(spectrum[channel])
-            if not are_apart:
-                total[part] = found = found + total[part]
-            if are_apart or channel == len(spectrum) - 1:
-                found = fft.irfft2(found, self._padded, overwrite_x=True)[:, :ny, :nx]
-                result[part] += found * self._passed(channel)
+        def image(waves: Array, channel: int) -> Array:
+            rows = fft.ifft(waves, axis=1, overwrite_x=True)[:, : self.shape[0]]
+            return fft.irfft(rows, self._padded[1])[..., : self.shape[1]] * self._passed(channel)
 
         for channel, images in enumerate(frames):
-            if result is None:
-                result = np.zeros(images.shape, np.float32)
-                total = np.zeros((len(images) * (not are_apart), *self._kernels.shape[1:]), "c8")
-            for_each(partial(add, channel, images, total, result), blocks(len(images), ny * nx))
-        return np.asarray(result)
+            scale = light[channel, : len(images), None, None] * np.float32(spectrum[channel])
+            # One axis at a time, so that the padding's rows are not transformed.
+            found = fft.fft(fft.rfft(images * scale, self._padded[1]), self._padded[0], axis=1)
+            found *= self._kernels[channel]
+            found = image(found, channel) if are_apart else found
+            total = np.add(found, total, out=found) if channel else found
+        return total if are_apart else image(total, 0)
 
     @cached_property
     def phases(self) -> Array:
@@ -174,29 +165,22 @@ class Sky:
         smear = np.sinc(self.grid.orders[:, None] * self._turns / 360).astype(np.float32)
         return self.grid.phases(self.angles) * smear
 
-    def _passage(
-        self, source: Source, channel: int, box: Box | complex
-    ) -> tuple[slice, Array, list[Array]]:
-        """The frames that hold a source, its light in each, and its paths through them."""
-        count, star = len(self.angles), box
-        if isinstance(box, tuple):
-            y, x = (
-                n // 2 - (s.start + (s.stop - s.start) // 2)
-                for n, s in zip(self.shape, box, strict=True)
-            )
-            star = complex(x, y)
-        path = self.path(source)
+    def _lit(self, source: Source, channel: int) -> Array:
+        """A source's light in each frame that holds it."""
         if source.in_references:
-            return slice(count, None), source.flicker * np.ones(len(path)), [path + star]
+            return source.flicker * np.ones(self.n_references)
         light = self._light[channel] * source.flicker
-        if self.transmission is not None:
-            light = light * value_at(self._passed(channel), path, "nearest")
-        # The turn within a frame is a row of images a quarter of a FWHM apart, with its variance.
+        if self.transmission is None:
+            return light
+        return light * value_at(self._passed(channel), self.path(source), "nearest")
+
+    def _paths(self, source: Source) -> Array:
+        """The turn within a frame is a row of images ¼ FWHM apart, with the same variance."""
         length = np.deg2rad(self._turns.max()) * abs(source.place) / self.fwhm
-        nodes = np.linspace(-1, 1, 2 + int(4 * length)) if length > 1e-3 else np.zeros(1)
-        nodes = nodes / (np.sqrt(3) * nodes.std() or 1)
-        paths = [self.path(source, node * self._turns / 2) + star for node in nodes]
-        return slice(count), light / len(paths), paths
+        if source.in_references or length < 1e-3:
+            return self.path(source)[None]
+        nodes = np.linspace(-1, 1, 2 + int(4 * length))
+        return self.path(source, np.outer(nodes / (np.sqrt(12) * nodes.std()), self._turns))
 
     def _passed(self, channel: int) -> Any:
         return (

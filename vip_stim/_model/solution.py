@@ -10,12 +10,13 @@ from .._base.geometry import MEDIAN_PER_SIGMA, known_value_at, places
 from .._base.types import Array
 from .bright import flickering, own_image
 from .emission import smooth_emission
-from .fit import Fit, explained, refined, rings_of
+from .fit import Fit, explained, refined
 from .likelihood import Likelihood
 from .noise import Noise
 from .psf import REACH, leeway_at
 from .sky import Sky, Source
 from .stack import Stack
+from .trail import Trail, take_from, telling_pixels
 
 SHAPED = 10.0  # σ, above which a source's width can be told to 10%, and its shape is fitted
 BRIGHT = 100.0  # σ; below this an own image costs a flux more accuracy than it gives
@@ -27,16 +28,21 @@ _PRECISION = 3e-4  # of a source's S/N: single precision lets a fit settle no fu
 _CHANCE = 1.25  # the RMS that noise alone reaches within two FWHM, one time in twenty
 _DOMINANT = 0.15  # of the power on its rings, above which a source is first fitted unadapted
 _STALLED = 0.25  # of the lobes' prior
+_DRIFT = 0.25  # which adds 6% to its variance
+_CROWD = 6  # sources, whose step costs more than learning the noise again
 _MOST_STEPS = 15
 
 
 class Solution:
     """`refitted` gives a new one, with the `fits` of its sources."""
 
-    def __init__(self, stack: Stack, sky: Sky, sources: Sequence[Source] = ()) -> None:
+    def __init__(
+        self, stack: Stack, sky: Sky, sources: Sequence[Source] = (), noise: Noise | None = None
+    ) -> None:
         self.stack, self.sky, self.sources = stack, sky, list(sources)
         self.fits: list[Fit] = []
-        self.noise = Noise(stack, sky).fit(self.residuals)
+        self.noise = noise or Noise(stack, sky).fit(self.residuals)
+        self._drift: Array | float = 0.0  # the RMS change in each pixel since L was learnt
 
     @property
     def residuals(self) -> Array:
@@ -144,6 +150,36 @@ class Solution:
             )
         return found
 
+    def moved(self, before: Sequence[Source], after: Sequence[Source | None]) -> "Solution":
+        """With some sources changed, added from a flux of 0, or gone.
+
+        L is learnt again only once the changes reach `_DRIFT` of a pixel's noise.
+        """
+        sources, drift = [one for one in after if one is not None], self._drift
+        noise, changes = self.noise, []
+        for old, new in zip(before, after, strict=True):
+            if new is old:
+                continue
+            trail = Trail(noise, new or old, is_whole=True)
+            change = (trail.light(new) if new else 0) - (trail.light(old) if old.flux.any() else 0)
+            drift = drift + np.zeros(noise.z.shape[2], np.float32)
+            drift[trail.pixels] += np.sqrt(np.mean(change * trail.weighted(change), (0, 2)).clip(0))
+            if drift.max() > _DRIFT:
+                return Solution(self.stack, self.sky, sources)
+            changes.append((trail.pixels, change))
+        z = noise.z.copy() if changes else noise.z
+        for pixels, change in changes:
+            take_from(z, pixels, change)
+        state = Solution(
+            self.stack, self.sky, sources, noise.with_residuals(z) if changes else noise
+        )
+        state._drift = drift
+        return state
+
+    def without(self, is_gone: Array) -> "Solution":
+        pairs = zip(self.sources, is_gone, strict=True)
+        return self.moved(self.sources, [None if gone else one for one, gone in pairs])
+
     def refitted(
         self, starts: Sequence[Source], tolerance: float, share: float = _PRECISION
     ) -> "Solution":
@@ -152,25 +188,31 @@ class Solution:
 
         `starts` add up to this solution's own sources; new ones have a flux of 0.
         """
-        state, before = self, 0.0
+        state, last = self, 0.0
         new = [index for index, source in enumerate(starts) if not source.flux.any()]
         for _ in range(_MOST_STEPS * bool(new)):
             if not (moved := state._unadapted_step(starts, new)):
                 break
             starts, state = moved, Solution(self.stack, self.sky, moved)
-        for _ in range(_MOST_STEPS):
-            fits = state._step(starts, share)
+        everyone = list(range(len(starts)))
+        # In a crowd most sources are settled, so they wait until the others are too.
+        moving = new if 0 < len(new) <= len(starts) - _CROWD else everyone
+        for turn in range(_MOST_STEPS, 0, -1):
+            moving = moving if turn > 1 else everyone
+            fits = state._step(starts, moving, share)
             # The noise hides part of what a bright source leaves, so its steps fall short.
-            worst = max(fit.step * (1 + (fit.height > BRIGHT)) for fit in fits)
-            if worst < tolerance and state is not self:
+            steps = [fit.step * (1 + (fit.height > BRIGHT)) for fit in fits]
+            worst, is_all = max(steps), moving is everyone
+            is_stalled, last = 0.9 * last < worst < min(last, 10 * tolerance), worst
+            if is_all and state is not self and (worst < tolerance or is_stalled):
                 break
-            starts = [fit.source for fit in fits]
-            state = Solution(self.stack, self.sky, starts)
-            # The steps shrink about geometrically, so the next one is known without being taken.
-            shrinkage, before = worst / before if before else 1, worst
-            if worst * shrinkage < tolerance or (worst < 10 * tolerance and 0.9 < shrinkage < 1):
-                fits = [fit._replace(step=fit.step * min(shrinkage, 1)) for fit in fits]
-                break
+            before, starts = starts, list(starts)
+            for index, fit, step in zip(moving, fits, steps, strict=True):
+                if step > tolerance / 10 or not before[index].flux.any():
+                    starts[index] = fit.source
+            state = state.moved(before, starts)
+            moving = [i for i, step in zip(moving, steps, strict=True) if step > 3 * tolerance]
+            moving = moving if 0 < len(moving) <= len(starts) - _CROWD else everyone
         # The sources stay as they were subtracted; the last step says how well they are known.
         state.fits = [fit._replace(source=s) for fit, s in zip(fits, state.sources, strict=True)]
         return state
@@ -186,10 +228,8 @@ class Solution:
         (Cox 1973, J. Acoust. Soc. Am. 54, 771), so the fit cannot start from there.
         """
         plain, moved = self.noise.unadapted(), list(starts)
-        near = {i: plain.z[..., plain.pixels(rings_of(plain, starts[i]))] for i in new}
-        least = {
-            i: _DOMINANT * plain.Q[0, 0, 0] * np.einsum("ctp,ctp", z, z) for i, z in near.items()
-        }
+        near = {i: plain.z[..., telling_pixels(plain, starts[i])] for i in new}
+        least = {i: _DOMINANT * np.vdot(z, plain.Q[0] @ z) for i, z in near.items()}
         if not any(starts[i].flux.any() or 4 * explained(plain, starts[i]) > least[i] for i in new):
             return []
         for index, fit in zip(new, refined(plain, [starts[i] for i in new]), strict=True):
@@ -197,17 +237,18 @@ class Solution:
                 moved[index] = fit.source
         return moved if any(moved[index] is not starts[index] for index in new) else []
 
-    def _step(self, starts: Sequence[Source], share: float) -> list[Fit]:
-        """One Gauss–Newton step for all, and then for each bright one what only it can show."""
-        fits, z = refined(self.noise, starts), None
+    def _step(self, starts: Sequence[Source], moving: list[int], share: float) -> list[Fit]:
+        """One Gauss–Newton step for some, and then for each bright one what only it can show."""
+        fits, z = refined(self.noise, [starts[index] for index in moving]), None
+        after = dict(enumerate(starts)) | {i: f.source for i, f in zip(moving, fits, strict=True)}
         for index, fit in enumerate(fits):
             source, squares = fit.source, fit.step**2
             frames = len(self.sky.path(source))
             flickers = frames > 1 and fit.height > max(_FLICKERING * np.sqrt(frames), 10 * fit.step)
             if z is None and (flickers or source.free is not None):
-                z = self.noise.whiten(self.stack.residuals(self.sky, [one.source for one in fits]))
+                z = self.noise.whiten(self.stack.residuals(self.sky, [*after.values()]))
             if z is not None and source.free is not None:
-                source, gain, by_chance = own_image(self.noise, z, fit)
+                source, gain, by_chance = own_image(self.noise, z, source, fit)
                 squares += max(gain - by_chance / 2, 0)
             if z is not None and flickers:
                 source, gain = flickering(self.noise, z, source)
@@ -229,7 +270,11 @@ class Solution:
             if free is not None:
                 free = np.pad(free, [(0, 0), *[((side - free.shape[-1]) // 2,) * 2] * 2])
             source = source._replace(reach=reach, free=free)
-        return fit if source is fit.source else fit._replace(source=source, step=fit.step + SHAPED)
+        return (
+            fit
+            if source is fit.source
+            else fit._replace(source=source, step=fit.step + fit.height / SHAPED)
+        )
 
 
 def shaped(source: Source, sky: Sky) -> Source:

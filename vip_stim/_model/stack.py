@@ -2,12 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from .._base.threads import for_each
 from .._base.types import Array
 from .._prepare.outliers import lone_gaps, mend, sharpness
-from .sky import WHOLE, Box, Sky, Source
+from .sky import Sky, Source
+
+Box = tuple[slice, slice]
+WHOLE: Box = slice(None), slice(None)
 
 # A mode with less than this share of the upper quartile's power is empty. In real sequences the
 # weakest mode has over 0.1 of it, and one that a rounded mean frame leaves has under 0.001.
@@ -53,6 +58,25 @@ class Stack:
             frames = without_mean(np.tensordot(self.projection[channel], frames, 1), known)
         return frames
 
+    def is_steady(self, channel: int, box: Box = WHOLE) -> bool:
+        """Whether all frames have the same gaps there, so that M is a mask and then `mixing`."""
+        return self._changing is None or not self._changing[channel][box].any()
+
+    @cached_property
+    def mixing(self) -> Array:
+        """M on the time series of a pixel without gaps, as (channel, frame, frame)."""
+        channels, count = self.frames.shape[:2]
+        centring = np.eye(count, dtype=np.float32) - np.float32(1 / count)
+        if self.projection is None:
+            return np.broadcast_to(centring, (channels, count, count))
+        return centring @ self.projection @ centring
+
+    @cached_property
+    def _changing(self) -> Array | None:
+        return (
+            None if self.missing is None else self.missing.any(axis=1) != self.missing.all(axis=1)
+        )
+
     def less(self, light: Array) -> "Stack":
         """Without some (channel, frame, y, x) light, which it overwrites."""
         for channel, frames in enumerate(light):
@@ -64,15 +88,17 @@ class Stack:
 
         The sources go first, so that no pixel of a bright one is taken for a spike.
         """
-        frames = self.frames.copy()
-        for source in sources:
-            box = sky.box(source)
-            for channel, image in enumerate(sky.image_of(source)):
-                light = sky.point(source, channel, box, source.flux[channel] * image)
-                frames[channel][:, *box] -= self.subtracted(light, channel, box)
-        for channel, (images, psf) in enumerate(zip(frames, sky.psf.pixels, strict=True)):
-            mend(images, None if self.lone is None else self.lone[channel], psf, sky.fwhm)
-            without_mean(images, None if self.missing is None else ~self.missing[channel])
+        frames, images = np.zeros_like(self.frames), [sky.image_of(one) for one in sources]
+
+        def fill(channel: int) -> None:
+            out, lone = frames[channel], None if self.lone is None else self.lone[channel]
+            for source, image in zip(sources, images, strict=True):
+                sky.add(out, source, channel, image[channel])
+            np.subtract(self.frames[channel], self.subtracted(out, channel) if sources else 0, out)
+            mend(out, lone, sky.psf.pixels[channel], sky.fwhm)
+            without_mean(out, None if self.missing is None else ~self.missing[channel])
+
+        for_each(fill, range(len(frames)))
         return frames
 
 

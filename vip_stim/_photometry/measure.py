@@ -133,7 +133,7 @@ def without_sources(data: Exposures, found: Measurement, as_given: bool = False)
             flicker = source.flicker[bins] if np.ndim(source.flicker) else 1.0
             negative = source._replace(flux=-data.scale * source.flux, flicker=flicker)
             for channel, image in enumerate(sky.image_of(source)):
-                sky.add(cube[channel], negative, channel, star, image)
+                sky.add(cube[channel], negative, channel, image, star)
     if cube is not whole:
         whole[:, data.live] = cube
     return whole
