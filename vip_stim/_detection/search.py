@@ -263,7 +263,7 @@ def _due_own_images(state: Solution, new: list[Source]) -> list[int]:
             due.append(index)
         else:
             _, gain, by_chance = own_image(state.noise, state.noise.z, core_of(fit.source), fit)
-            needed = (1.3 if is_bright else 3) * by_chance + 3 * np.sqrt(by_chance)
+            needed = (1.3 if is_bright or is_spoiled else 3) * by_chance + 3 * np.sqrt(by_chance)
             needed += np.sum(np.square(lobes))
             due += [index] * bool(gain / state.excess[index] ** 2 > needed)
     return due
@@ -271,7 +271,7 @@ def _due_own_images(state: Solution, new: list[Source]) -> list[int]:
 
 def _is_lobe(state: Solution, index: int, place: complex, height: float) -> bool:
     """Whether a peak is near enough to a source, and faint enough, to be a part of its image."""
-    is_near = abs(place - state.places[index]) < state.sources[index].reach * state.sky.fwhm
+    is_near = abs(place - state.places[index]) < (state.sources[index].reach + 1) * state.sky.fwhm
     return bool(is_near and height < _LOBE * state.heights[index])
 
 

@@ -19,6 +19,7 @@ from .._prepare.values import listing
 
 _CUTOFFS = 0.75, 1.3  # cycles a FWHM, between which the speckles' cutoff is believed
 _SAME = 0.04  # its error; within that of an Airy pattern's, `fwhm` is the better guide
+_SAMPLED = 2.5  # pixels a FWHM, with which the frames show the noise beyond that cutoff
 _OPAQUE = 1e-3  # the least transmission, below which a flux would have no finite error
 
 
@@ -26,11 +27,13 @@ def psf_of(data: Exposures) -> PSF:
     """Without a template, its cutoff is that of the speckles."""
     if "psf" not in data.derived:
         cycles, middle = AIRY_FWHM, len(data.widths) // 2
-        if data.templates is None and data.fwhm_origin == "given":
-            width = data.widths[middle]
+        width = data.widths[middle]
+        if data.templates is None and data.fwhm_origin == "given" and width > _SAMPLED:
             span = _CUTOFFS[0] / width, _CUTOFFS[1] / width
             seen = speckle_cutoff(data.cube, data.references, middle, span)
-            if seen is not None and abs(seen * width / AIRY_FWHM - 1) > _SAME:
+            # A best fit at the end of the span is none.
+            is_found = seen is not None and 1.01 * span[0] < seen < 0.99 * span[1]
+            if seen and is_found and abs(seen * width / AIRY_FWHM - 1) > _SAME:
                 cycles = seen * width
         data.derived["psf"] = PSF(data.widths, data.templates, cycles / data.widths)
     return data.derived["psf"]

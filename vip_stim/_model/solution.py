@@ -161,7 +161,9 @@ class Solution:
             if new is old:
                 continue
             trail = Trail(noise, new or old, is_whole=True)
-            change = (trail.light(new) if new else 0) - (trail.light(old) if old.flux.any() else 0)
+            change = trail.light(new) if new else -trail.light(old)
+            if new and old.flux.any():
+                change -= trail.light(old)
             drift = drift + np.zeros(noise.z.shape[2], np.float32)
             drift[trail.pixels] += np.sqrt(np.mean(change * trail.weighted(change), (0, 2)).clip(0))
             if drift.max() > _DRIFT:
@@ -188,7 +190,7 @@ class Solution:
 
         `starts` add up to this solution's own sources; new ones have a flux of 0.
         """
-        state, last = self, 0.0
+        state, last, highest = self, 0.0, 0.0
         new = [index for index, source in enumerate(starts) if not source.flux.any()]
         for _ in range(_MOST_STEPS * bool(new)):
             if not (moved := state._unadapted_step(starts, new)):
@@ -203,7 +205,9 @@ class Solution:
             # The noise hides part of what a bright source leaves, so its steps fall short.
             steps = [fit.step * (1 + (fit.height > BRIGHT)) for fit in fits]
             worst, is_all = max(steps), moving is everyone
-            is_stalled, last = 0.9 * last < worst < min(last, 10 * tolerance), worst
+            top = max(fit.height for fit in fits)  # it rises as long as the noise lets a source go
+            is_stalled = 0.9 * last < worst < min(last, 10 * tolerance) and top < 1.02 * highest
+            last, highest = worst, top
             if is_all and state is not self and (worst < tolerance or is_stalled):
                 break
             before, starts = starts, list(starts)

@@ -172,13 +172,14 @@ def take_from(z: Array, pixels: Array, values: Array) -> None:
 
 
 def core_of(source: Source) -> Source:
-    """Without its far rings, which must be subtracted but say next to nothing of the source."""
-    return source if source.free is not None else source._replace(reach=REACH)
+    """Without its far rings, which must be subtracted but say little unless it is very bright."""
+    is_whole = source.free is not None or source.reach > 2 * REACH
+    return source if is_whole else source._replace(reach=REACH)
 
 
 def telling_pixels(noise: Noise, source: Source) -> slice:
     """The rings that hold nearly all that can be learnt of a source."""
-    reach = _TELLING if source.free is None else source.reach
+    reach = _TELLING if source.free is None and source.reach == REACH else source.reach
     return noise.pixels_near(abs(source.place), reach)
 
 

@@ -127,7 +127,8 @@ class _Scaled:
         mean = self.mixed(kept, np.full((1, len(kept)), 1 / len(kept)))
 
         def rows(part: slice) -> Array:
-            changes = np.nan_to_num(self.read(kept[part]) - mean) * self.weights
+            """Over their photon noise, or the outer field's would bury the speckles' weak modes."""
+            changes = np.nan_to_num(self.read(kept[part]) - mean) * np.sqrt(self.weights)
             return changes.reshape(len(changes), -1).astype(np.float32)
 
         basis = pca.components(pca.Matrix(rows, len(kept), mean.size), count)
