@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import vip_stim
-from vip_stim._cli.parser import build_parser, parse
+from vip_stim._cli import build_parser, parse
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -1,9 +1,9 @@
 from . import datasets as datasets
 from . import diagnostics as diagnostics
 from . import noise as noise
-from ._base.warnings import AngleWarning as AngleWarning
-from ._base.warnings import CalibrationWarning as CalibrationWarning
-from ._base.warnings import StimWarning as StimWarning
+from ._base.messages import AngleWarning as AngleWarning
+from ._base.messages import CalibrationWarning as CalibrationWarning
+from ._base.messages import StimWarning as StimWarning
 from ._classical.maps import ThresholdResult as ThresholdResult
 from ._classical.maps import inverse_stim_map as inverse_stim_map
 from ._classical.maps import normalized_stim_map as normalized_stim_map
@@ -27,7 +27,7 @@ from ._functions import completeness_stim as completeness_stim
 from ._functions import measure_companions as measure_companions
 from ._functions import roc_stim as roc_stim
 from ._functions import stim_detect as stim_detect
-from ._io.saved import read_result as read_result
+from ._io.reading import read_result as read_result
 from ._io.sequence import read_sequence as read_sequence
 from ._photometry.result import MeasurementResult as MeasurementResult
 from ._version import __version__ as __version__

@@ -6,10 +6,9 @@ from functools import partial
 from typing import Any
 
 from ._base.geometry import field_radius
-from ._base.progress import reporting
-from ._classical.memory import check_recipe
+from ._base.messages import reporting
 from ._classical.methods import as_methods, method_named
-from ._classical.recipe import Recipe, as_recipe
+from ._classical.recipe import Recipe, as_recipe, check_recipe
 from ._contrast.curve import CurveRequest
 from ._contrast.experiment import as_seed
 from ._contrast.results import CompletenessResult, ROCResult
@@ -18,8 +17,7 @@ from ._detection.result import DetectionResult
 from ._photometry.result import MeasurementResult
 from ._prepare import values
 from ._prepare.cubes import as_cube
-from ._prepare.exposures import as_exposures
-from ._prepare.regions import as_places
+from ._prepare.exposures import as_exposures, as_places
 from .observation import Observation
 
 

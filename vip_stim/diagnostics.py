@@ -17,15 +17,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ._base.geometry import distances
-from ._base.progress import advancing, reporting
-from ._classical.memory import check_recipe
+from ._base.messages import advancing, reporting
 from ._classical.methods import Method, label, method_named
-from ._classical.recipe import Recipe, as_recipe
+from ._classical.recipe import Recipe, as_recipe, check_recipe
 from ._classical.reduction import Reduction
 from ._contrast.experiment import highest_near
 from ._detection.detect import maps_of
-from ._io.figures import ALERT, DIRECT, OPPOSITE
-from ._io.results import Plottable
+from ._io.results import ALERT, DIRECT, OPPOSITE, Plottable
 from ._prepare import values
 from ._prepare.angles import count_distinct
 from ._prepare.exposures import Exposures, as_exposures

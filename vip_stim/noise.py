@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy import fft, optimize, special, stats
 
-from ._base.geometry import field
-from ._base.types import Array
+from ._base.geometry import Array, field
 from ._prepare import values
 from ._prepare.cubes import Cube, as_cube
-from ._prepare.regions import as_annulus
+from ._prepare.exposures import as_annulus
 
 __all__ = [
     "BoundConstants",

@@ -9,13 +9,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ._base.progress import reporting
-from ._base.threads import threaded
-from ._base.warnings import collecting
+from ._base.messages import collecting, reporting
+from ._base.parallel import threaded
 from ._classical.adapters import dataset_facts, is_vips
-from ._classical.memory import check_recipe
 from ._classical.methods import Method, as_methods, method_named
-from ._classical.recipe import Recipe, as_recipe
+from ._classical.recipe import Recipe, as_recipe, check_recipe
 from ._classical.reduction import Reduction
 from ._contrast.curve import CurveRequest, contrast_curve
 from ._contrast.experiment import Experiment
@@ -40,9 +38,8 @@ from ._photometry.measurement import Measurement, measure_sources
 from ._photometry.result import MeasurementResult
 from ._prepare import values
 from ._prepare.centring import as_cxy
-from ._prepare.exposures import Exposures, as_exposures
+from ._prepare.exposures import Exposures, as_exposures, as_places, as_region, numbers_of
 from ._prepare.references import require_own_references
-from ._prepare.regions import as_places, as_region, numbers_of
 
 Kind = TypeVar("Kind")
 _USUAL_FAP = 0.01

@@ -12,8 +12,9 @@ from helpers import BETA_PIC_B, METHODS, detect, radii, roc, vip
 from joblib import Parallel, delayed
 from numpy.testing import assert_allclose, assert_array_equal
 
+from vip_stim import _cli as parser
 from vip_stim import read_result
-from vip_stim._cli import commands, main, parser
+from vip_stim._cli import commands, main
 
 
 @pytest.fixture

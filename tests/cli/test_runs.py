@@ -14,9 +14,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from vip_stim import Observation, StimWarning, combine_epochs, read_result, survey
-from vip_stim._cli import main, runs
-from vip_stim._cli.loading import star_of
-from vip_stim._cli.parser import parse
+from vip_stim._cli import main, parse, runs
+from vip_stim._cli.commands import star_of
 from vip_stim.datasets import simulate_adi, simulate_rdi
 
 STARS = {"A": [(14, 90, 1500)], "007": []}
@@ -70,7 +69,7 @@ def here(made, tmp_path, monkeypatch):
 
 
 def test_run_needs_only_frames_and_angles_and_says_little(here, capsys, monkeypatch):
-    monkeypatch.setattr("vip_stim._base.progress._DELAY", 0)
+    monkeypatch.setattr("vip_stim._base.messages._DELAY", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert command("run A/cube.fits A/pa.fits --starphot 1e6 --out out") == 0
     printed, progress = capsys.readouterr()

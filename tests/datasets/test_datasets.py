@@ -14,14 +14,7 @@ from photutils.aperture import CircularAperture
 from scipy import ndimage, stats
 
 from vip_stim import derotate, noise, read_sequence
-from vip_stim.datasets import (
-    _betapic,
-    _kappa_and,
-    kappa_and_files,
-    load_betapic,
-    load_kappa_and,
-    simulate_adi,
-)
+from vip_stim.datasets import _real, kappa_and_files, load_betapic, load_kappa_and, simulate_adi
 
 
 def test_a_seed_gives_one_sequence():
@@ -67,7 +60,7 @@ def test_the_real_files_load_ready_to_use(betapic):
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     """A loopback copy of the repository, with small stand-in files."""
-    commit, digests = _betapic._RELEASES["betapic"]
+    commit, digests = _real._RELEASES["betapic"]
     folder = tmp_path / "served" / commit
     folder.mkdir(parents=True)
     for name, shape in zip(digests, [(4, 9, 9), (4, 1), (5, 5)], strict=True):
@@ -81,9 +74,9 @@ def server(tmp_path, monkeypatch):
 
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder.parent)) as http:
         threading.Thread(target=http.serve_forever, daemon=True).start()
-        monkeypatch.setattr(_betapic, "_SOURCE", f"http://127.0.0.1:{http.server_port}")
-        monkeypatch.setattr(_kappa_and, "_SOURCE", _betapic._SOURCE)
-        monkeypatch.setitem(_betapic._RELEASES, "betapic", (commit, sums))
+        monkeypatch.setattr(_real, "_NACO", f"http://127.0.0.1:{http.server_port}")
+        monkeypatch.setattr(_real, "_KECK", _real._NACO)
+        monkeypatch.setitem(_real._RELEASES, "betapic", (commit, sums))
         monkeypatch.delenv("VIP_STIM_DATA", raising=False)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         with set_temp_cache(tmp_path):
@@ -109,7 +102,7 @@ def test_a_wrong_download_is_refused_and_forgotten(server):
 def test_offline_it_says_what_to_do(server, monkeypatch):
     with socket.socket() as closed:  # bound, but not listening
         closed.bind(("127.0.0.1", 0))
-        monkeypatch.setattr(_betapic, "_SOURCE", f"http://127.0.0.1:{closed.getsockname()[1]}")
+        monkeypatch.setattr(_real, "_NACO", f"http://127.0.0.1:{closed.getsockname()[1]}")
         with pytest.raises(OSError, match="If you are offline.*VIP_STIM_DATA"):
             load_betapic()
 
@@ -130,14 +123,14 @@ def test_a_data_folder_is_checked_and_never_falls_back_to_the_network(
 
 def test_kappa_and_is_downloaded_once_and_copied_under_its_names(server, monkeypatch, tmp_path):
     sums = {}
-    for n, name in enumerate(_kappa_and._FILES):
+    for n, name in enumerate(_real._FILES):
         path = server[0].parent / name
         path.parent.mkdir(parents=True, exist_ok=True)
         fits.writeto(path, np.full((8, 8), n, "f4"), fits.Header({"PARANTEL": 190.0 - n}))
         sums[name] = hashlib.sha256(path.read_bytes()).hexdigest()
     with pytest.raises(OSError, match="SHA-256"):
         load_kappa_and()
-    monkeypatch.setattr(_kappa_and, "_FILES", sums)
+    monkeypatch.setattr(_real, "_FILES", sums)
     data = load_kappa_and(crop=5)
     assert (data.cube.shape, data.psf_template, data.starphot) == ((9, 5, 5), None, None)
     assert_array_equal(data.cube[:, 0, 0], 190 - data.angle_list)

@@ -68,7 +68,7 @@ def test_real_searches_give_the_kinds_with_their_measured_astrometry(pairs, resu
 
 def test_folders_and_results_give_what_observations_do(pairs, result, tmp_path, monkeypatch):
     monkeypatch.setattr(socket, "socket", None)  # no ephemeris or leap second is fetched
-    monkeypatch.setattr("vip_stim._io.figures.save", lambda draw, path: path.touch())
+    monkeypatch.setattr("vip_stim._io.results.save", lambda draw, path: path.touch())
     for n in (0, 1):
         for part in pairs[n]:
             with_parameters(part, epoch=None).write(tmp_path / str(n), inputs={"epoch": MJD[n]})

@@ -8,9 +8,9 @@ from helpers import METHODS, assert_finds_only, detect, roc, vip
 from numpy.testing import assert_allclose, assert_array_equal
 
 from vip_stim import residual_cube
-from vip_stim._base import progress
+from vip_stim._base import messages as progress
 from vip_stim._classical.algorithms import as_algorithm
-from vip_stim._classical.subtraction import Subtractor
+from vip_stim._classical.reduction import Subtractor
 from vip_stim._kernels import pca
 from vip_stim._prepare import cubes
 from vip_stim.datasets import simulate_adi

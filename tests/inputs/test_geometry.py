@@ -12,11 +12,11 @@ from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
 from vip_stim import AngleWarning, StimWarning, measure_companions, read_sequence, stim_detect
-from vip_stim._cli.loading import load
-from vip_stim._cli.parser import parse
+from vip_stim._cli import parse
+from vip_stim._cli.commands import load
+from vip_stim._prepare.conditions import as_transmission
 from vip_stim._prepare.cubes import as_cube, warn_of_dim_frames
 from vip_stim._prepare.spectra import warn_if_speckles_disagree
-from vip_stim._prepare.transmission import as_transmission
 from vip_stim.datasets import simulate_adi, simulate_rdi
 
 SIDE, STAR, FWHM = 91, (43.3, 47.6), 2.9

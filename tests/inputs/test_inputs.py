@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import vip_stim as vs
 from vip_stim import AngleWarning, diagnostics, noise
-from vip_stim._classical import subtraction
+from vip_stim._classical import reduction as subtraction
 from vip_stim.datasets import simulate_adi
 
 DATA = simulate_adi(12, 45, companions=[(14, 90, 900)], seed=3)

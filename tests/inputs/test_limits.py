@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from vip_stim._prepare import limits
+from vip_stim._prepare import cubes as limits
 
 GB = 10**9
 NO_LIMIT = 2**63 - 4096  # as version 1 writes it
@@ -83,7 +83,7 @@ def test_a_group_over_its_limit_has_nothing_free(system):
 def test_the_address_space_limit_refuses_just_what_cannot_be_allocated():
     code = """
 import resource, psutil
-from vip_stim._prepare.limits import check_memory
+from vip_stim._prepare.cubes import check_memory
 limit = psutil.Process().memory_info().vms + 100_000_000
 resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
 for size in (80_000_000, 120_000_000):

@@ -11,8 +11,8 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 from vip_stim import derotate, stim_map
-from vip_stim._base import progress
-from vip_stim._io import figures as plots
+from vip_stim._base import messages as progress
+from vip_stim._io import results as plots
 from vip_stim.datasets import simulate_adi
 
 COLUMNS = ["x", "y", "separation", "theta", "position_angle", "value", "fap", "extended"]

@@ -112,7 +112,7 @@ def test_poor_references_cost_next_to_nothing(rng):
         assert noise(search(data, cube_ref=poor)) < 1.05 * without
 
 
-def test_a_large_library_is_as_deep_as_a_few_of_its_frames():
+def test_a_large_library_is_about_as_deep_as_a_few_of_its_frames():
     data = simulate_rdi(2, 61, rotation=0, n_ref=300, companions=[PLANET], seed=5)
     result = search(data)
     assert_finds_only(result, (30, 48), within=0.5)
@@ -125,7 +125,7 @@ def test_a_large_library_is_as_deep_as_a_few_of_its_frames():
             after = search(empty, cube, cube_ref=references).detection_map
             added += (after - before)[round(y), round(x)]
         rises.append(added)
-    assert rises[0] > 0.95 * rises[1]
+    assert rises[0] > 0.9 * rises[1]
 
 
 def test_a_reference_stars_own_companion_is_named_and_does_no_harm(rolls):

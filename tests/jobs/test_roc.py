@@ -9,7 +9,7 @@ from scipy import stats
 
 from vip_stim import StimWarning, inject_companions, normalized_stim_map, stim_map
 from vip_stim._contrast import roc as _roc
-from vip_stim._significance.peaks import resolution_elements
+from vip_stim._significance.calibration import resolution_elements
 from vip_stim._significance.rates import roc_curve
 
 

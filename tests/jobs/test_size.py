@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_finds_only
 
 from vip_stim import derotate, normalized_stim_map, residual_cube, roc_stim, stim_detect, stim_map
-from vip_stim._prepare import limits
+from vip_stim._prepare import cubes as limits
 
 
 def peak_bytes(call):

@@ -4,7 +4,7 @@ from helpers import BETA_PIC_B, METHODS, as_given, assert_finds_only, detect, ra
 from numpy.testing import assert_allclose
 
 from vip_stim import derotate, residual_cube, stim_map, whitened_stim_map
-from vip_stim._classical import subtraction
+from vip_stim._classical import reduction as subtraction
 from vip_stim.datasets import simulate_adi
 
 

@@ -12,8 +12,8 @@ from helpers import detect, roc
 
 import vip_stim
 from vip_stim import StimWarning, completeness_stim, read_result
-from vip_stim._io import figures as plots
-from vip_stim._io import saved
+from vip_stim._io import reading as saved
+from vip_stim._io import results as plots
 from vip_stim._io import writing as files
 from vip_stim._io.results import Result
 from vip_stim._io.tables import write_csv

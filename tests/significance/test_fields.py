@@ -7,7 +7,7 @@ from scipy import ndimage, stats
 
 from vip_stim import stim_detect, stim_threshold
 from vip_stim._model.solution import Solution
-from vip_stim._significance.fields import GaussianTail, StimTail
+from vip_stim._significance.tail import GaussianTail, StimTail
 from vip_stim.datasets import simulate_adi
 from vip_stim.observation import Observation
 

@@ -1,12 +1,13 @@
 """VIP's pixel conventions: the star is at (ny // 2, nx // 2), theta turns from +x to +y."""
 
 from functools import lru_cache
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
-from .types import Array
-
+Array: TypeAlias = NDArray[Any]
 Shape = tuple[int, ...]
 SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 MEDIAN_PER_SIGMA = 0.6745  # the median absolute value of a unit Gaussian

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.types import Array
-from .._base.warnings import ignoring
+from .._base.geometry import Array
+from .._base.messages import ignoring
 
 _importing = threading.RLock()
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.geometry import Array
 from .._prepare import values
 from .._prepare.angles import as_angles, check_rotation
 from .._prepare.cubes import Cube, as_cube
-from .._prepare.regions import as_fwhm, as_region
+from .._prepare.exposures import as_fwhm, as_region
 from .._significance.calibration import (
     Calibration,
     MapPair,
@@ -19,8 +19,15 @@ from .._significance.calibration import (
     warn_of_doubts,
 )
 from .._significance.tail import StudentTail
-from .derotation import Rotation
-from .trajectories import BOTH, COLLAPSES, OPPOSITE, Trajectories, along_sky, already_derotated
+from .trajectories import (
+    BOTH,
+    COLLAPSES,
+    OPPOSITE,
+    Rotation,
+    Trajectories,
+    along_sky,
+    already_derotated,
+)
 
 
 def stim_map(cube_der: Any, *, collapse: str = "mean", ddof: int = 0) -> Array:

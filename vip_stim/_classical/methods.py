@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base.geometry import field
-from .._base.types import Array
+from .._base.geometry import Array, field
 from .._kernels.snr import snr_of
 from .._prepare import values
 from .._prepare.cubes import Cube, as_frame
-from .reduction import Reduction
-from .subtraction import DEFAULT_NCOMP
+from .reduction import DEFAULT_NCOMP, Reduction
 
 # One image for each of the reduction's signs, NaN without data.
 Maker = Callable[[Reduction, Sequence[Any]], list[Array]]

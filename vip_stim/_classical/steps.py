@@ -5,24 +5,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._base.geometry import field_radius, separations, to_xy
-from .._base.types import Array
-from .._base.warnings import StimWarning, warn
+from .._base.geometry import Array, field_radius, separations, to_xy
+from .._base.messages import StimWarning, warn
 from .._kernels.snr import snr_of
 from .._kernels.stamps import add_stamps
-from .._prepare import limits, values
+from .._prepare import values
 from .._prepare.angles import as_angles
-from .._prepare.conditions import as_fluxes
-from .._prepare.cubes import as_cube, as_frame
-from .._prepare.regions import as_fwhm
+from .._prepare.conditions import Transmission, as_fluxes, as_transmission
+from .._prepare.cubes import as_cube, as_frame, check_memory, check_size
+from .._prepare.exposures import as_fwhm
 from .._prepare.templates import as_psf, gaussian_psf
-from .._prepare.transmission import Transmission, as_transmission
 from . import adapters as images
 from .algorithms import as_algorithm
-from .derotation import FAST, Rotation
-from .memory import residual_cube_bytes
-from .recipe import sensible_ncomp
-from .subtraction import DEFAULT_NCOMP, Subtractor, blanked, for_cube, working_scale
+from .recipe import residual_cube_bytes, sensible_ncomp
+from .reduction import DEFAULT_NCOMP, Subtractor, blanked, for_cube, working_scale
+from .trajectories import FAST, Rotation
 
 _INJECTION_OPTIONS = ("imlib", "interpolation", "transmission", "radial_gradient")
 _SNR_OPTIONS = (
@@ -81,7 +78,7 @@ def residual_cube(cube: Any, angle_list: Any, algo: Any = None, **algo_dict: Any
             ncomp = min(ncomp, sensible_ncomp(algorithm, angles, frames.shape[0]))
     widths = None if fwhm is None else as_fwhm(fwhm, frames.shape)
     needed = residual_cube_bytes(frames, algorithm, ncomp)
-    limits.check_memory(needed, frames.shape, "the subtraction")
+    check_memory(needed, frames.shape, "the subtraction")
     n_frames = frames.require_frames(2)
     scale = working_scale(frames.survey.scale, algorithm)
     algorithm = for_cube(algorithm, frames, scale)
@@ -128,7 +125,7 @@ def derotate(cube: Any, angle_list: Any, **rot_options: Any) -> Array:
     frames = as_cube(cube, least=1)
     angles = as_angles(angle_list, frames.shape[1])
     itemsize = np.dtype(frames.float_type).itemsize
-    limits.check_memory(frames.size * itemsize, frames.shape, "the derotated cube")
+    check_memory(frames.size * itemsize, frames.shape, "the derotated cube")
     result = rotation.whole(frames, angles)
     if rotation.imlib == FAST and frames.shape[1] > 1:
         for channel, out in zip(frames.channels, result, strict=True):
@@ -220,7 +217,7 @@ def inject_companions(
         )
     branches = np.linspace(0, 360, values.count(n_branches, "n_branches"), endpoint=False)
     radii, thetas = (a.ravel() for a in np.broadcast_arrays(radii, thetas + branches[:, None]))
-    limits.check_memory(8 * frames.size, frames.shape, "the injected cube")
+    check_memory(8 * frames.size, frames.shape, "the injected cube")
 
     dimming = as_transmission(options.pop("transmission", None), frames.shape, is_loose=True)
     if dimming.table is not None:  # VIP's own way, which may dim each side of the PSF apart
@@ -263,7 +260,7 @@ def snr_map(array: Any, fwhm: Any, **options: Any) -> Array:
     """
     if not options.get("plot"):  # VIP hands the rest to its plot
         values.refuse_unknown(options, (*_SNR_OPTIONS, "nproc", "verbose"), "snr_map")
-    limits.check_size((1, 1, 1, 1, *np.shape(array))[-4:], "array")
+    check_size((1, 1, 1, 1, *np.shape(array))[-4:], "array")
     frame = as_frame(array, "array")
     width = float(as_fwhm(fwhm, (1, *frame.shape))[0])
     if np.isnan(frame).all():

@@ -13,16 +13,14 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from .._base.progress import advancing, reporting
-from .._base.warnings import StimWarning, collecting, warn
-from .._base.workers import workers
+from .._base.messages import StimWarning, advancing, collecting, reporting, warn
+from .._base.parallel import workers
 from .._contrast.experiment import as_seed
 from .._contrast.results import CompletenessResult
 from .._detection.result import DetectionResult
-from .._io import figures
 from .._io.atomic import Writer, check_writable, write_all
-from .._io.results import Result, rule
-from .._io.saved import read_result
+from .._io.reading import read_result
+from .._io.results import Result, rule, save
 from .._io.sequence import read_sequence
 from .._io.tables import write_csv
 from .._photometry.result import MeasurementResult
@@ -185,7 +183,7 @@ def run_survey(
     rows = pd.concat(filled, ignore_index=True) if filled else pd.DataFrame(columns=["star"])
     writers: list[Writer | None] = [partial(write_csv, rows), partial(write_csv, stars)]
     draw = partial(_draw_curves, {name: curves[name] for name in paths if name in curves})
-    writers.append(partial(figures.save, draw) if curves else None)
+    writers.append(partial(save, draw) if curves else None)
     write_all(out, dict(zip(summary, writers, strict=True)), overwrite or is_resumed)
     if verbose:
         counts = (f"{n} {how}" for how, n in stars["status"].value_counts().sort_index().items())

@@ -9,9 +9,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._base.types import Array
-from .._io.figures import ALERT, DIRECT
-from .._io.results import rule
+from .._base.geometry import Array
+from .._io.results import ALERT, DIRECT, rule
 
 
 def roc(

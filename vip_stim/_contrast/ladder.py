@@ -4,11 +4,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from .._base.progress import advancing
-from .._base.workers import Run
+from .._base.messages import advancing
+from .._base.parallel import Run
 from .._significance.rates import quantile_ranks
-from .circles import Circle, Limit
-from .experiment import are_detected
+from .experiment import Circle, Limit, are_detected
 
 STEPS_PER_DOUBLING = 16
 _PILOTS = 5

@@ -10,18 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.geometry import centred, known_value_at, places
-from .._base.progress import advancing
-from .._base.types import Array
-from .._base.workers import Run
+from .._base.geometry import Array, centred, known_value_at, places
+from .._base.messages import advancing
+from .._base.parallel import Run
 from .._detection.detect import Detection, model_of
 from .._detection.search import TRIED, Search, credited, far_apart
 from .._model.sky import Source
 from .._model.solution import Solution
 from .._prepare.exposures import Exposures
 from .._significance.rates import binomial_interval, quantile_ranks
-from .circles import Circle, Limit
-from .experiment import Companion, Experiment, are_detected, values_on
+from .experiment import Circle, Companion, Experiment, Limit, are_detected, values_on
 
 METHOD = "whitened"
 # The fewest and the most cubes of each step. Between those it takes `_POOLED` companions.

@@ -5,19 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._base.geometry import distances, to_xy
-from .._base.progress import advancing
-from .._base.threads import blas_threads
-from .._base.types import Array
-from .._base.warnings import StimWarning, warn
-from .._base.workers import workers
+from .._base.geometry import Array, distances, to_xy
+from .._base.messages import StimWarning, advancing, warn
+from .._base.parallel import blas_threads, workers
+from .._classical.hazards import shadow
 from .._classical.recipe import Recipe
-from .._classical.shadows import shadow
 from .._classical.trajectories import DIRECT
 from .._detection.detect import maps_of
 from .._prepare import values
 from .._prepare.exposures import Exposures
-from .._significance.peaks import resolution_elements
+from .._significance.calibration import resolution_elements
 from .._significance.rates import roc_curve
 from .experiment import Experiment, as_seed, highest_near
 from .results import ROCResult

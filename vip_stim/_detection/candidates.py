@@ -5,12 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .._base.geometry import distances, field_radius, places, to_polar, value_at
-from .._base.types import Array
+from .._base.geometry import Array, distances, field_radius, places, to_polar, value_at
 from .._model.solution import BRIGHT
 from .._prepare.exposures import Exposures
-from .._significance.calibration import Calibration
-from .._significance.peaks import Candidate, peaks_above, summit
+from .._significance.calibration import Calibration, Candidate, peaks_above, summit
 from .search import RESOLVED, SURE, Search
 from .shape import WIDEST, is_ansa, is_on_a_ridge, width_of
 

@@ -7,22 +7,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
-from .._base.geometry import field_radius, value_at
-from .._base.threads import blas_threads, threaded
-from .._base.types import Array
-from .._base.warnings import CalibrationWarning, warn
-from .._classical.hazards import warn_of_hazards
+from .._base.geometry import Array, centred, field_radius, value_at
+from .._base.messages import CalibrationWarning, warn
+from .._base.parallel import blas_threads, threaded
+from .._classical.hazards import out_of_shadow, warn_of_hazards
 from .._classical.methods import METHODS, Method
 from .._classical.recipe import Recipe, sensible_ncomp
 from .._classical.reduction import Reduction
-from .._classical.shadows import out_of_shadow
+from .._kernels import pca
 from .._model.sky import Sky, Source
 from .._model.stack import Stack
+from .._prepare.angles import count_distinct
 from .._prepare.exposures import Exposures
 from .._significance.calibration import Calibration, MapPair, calibrate, warn_of_doubts
-from .._significance.fields import SKEWED, GaussianTail
-from .._significance.tail import SmallSampleTail, StudentTail
+from .._significance.tail import SKEWED, GaussianTail, SmallSampleTail, StudentTail
 from .candidates import judged, listed, table
 from .result import DetectionResult
 from .search import SURE, Search, search
@@ -32,6 +32,7 @@ from .stacking import stacked, stacked_residuals
 _TWIN, _BRIGHTEST_SPECKLE = 2.7, 20.0  # σ; β Pic's short-lived speckles reach 20
 _LAZY_VALUES = 2**22
 _SOME_SKEW = 1.0  # standard errors
+_COMPONENTS = 4
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def maps_of(
 
 
 def whitened_maps(found: Search, scale: float) -> Maps:
-    return Maps(whitened_pair(found), lambda: found.frame() * scale, found)
+    return Maps(whitened_pair(found), lambda: processed_frame(found) * scale, found)
 
 
 def whitened_pair(found: Search) -> MapPair:
@@ -255,3 +256,35 @@ def _warn_of_emission(candidates: pd.DataFrame, method: str, is_fooled: bool) ->
         f"{found}. A disk or a wind-driven halo is not noise, so fap does not hold on it{remedy}",
         CalibrationWarning,
     )
+
+
+def processed_frame(found: Search, removed: int = 0) -> Array:
+    """The picture beside a whitened map: the stack after a light PCA, averaged along the sky.
+
+    The components are those of the references, if there are any. It lacks the first `removed`
+    sources, and any that are the references' own.
+    """
+    stack, sky, everyone = found.solution.stack, found.sky, enumerate(found.solution.sources)
+    sources = [source for i, source in everyone if i < removed or source.in_references]
+    count, shape = len(sky.angles), stack.frames.shape[2:]
+    most = sky.n_references - 1 if sky.n_references else count_distinct(sky.angles) // 2 - 1
+    total, weights = np.zeros((count, *shape), np.float32), 0.0
+    for images in stack.residuals(sky, sources):
+        rows = images.reshape(len(images), -1)
+        if sky.n_references:
+            rows -= rows[count:].mean(axis=0)
+        library = rows[count:] if sky.n_references else rows
+        if most > 0 and library.any():
+            basis = pca.components(
+                pca.Matrix(library.__getitem__, *library.shape), min(most, _COMPONENTS)
+            )
+            rows -= rows @ basis.T.astype(np.float32) @ basis.astype(np.float32)
+        sizes = np.abs(images[:count].ravel()[:: max(total.size // 20_000, 1) | 1])
+        if sizes.any():  # channels weigh as the inverse of their noise
+            total += images[:count] / np.median(sizes[sizes > 0])
+            weights += 1 / np.median(sizes[sizes > 0])
+    grid = sky.grid
+    # The grid takes the pixels for spline coefficients, which blurs them; this undoes that.
+    frame = ndimage.spline_filter(grid.added(grid.harmonics(total), grid.phases(sky.angles)))
+    seen = count * weights * found.cropped(found.solution.likelihood.coverage)
+    return frame[centred(frame.shape, shape)] / np.where(seen == 0, 1, seen)

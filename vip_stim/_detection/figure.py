@@ -12,10 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Circle
 
-from .._base.geometry import separations
-from .._base.types import Array
-from .._io.figures import ALERT, DIRECT, OPPOSITE, SkyAxes, separation_axis
-from .._io.results import rule
+from .._base.geometry import Array, separations
+from .._io.results import ALERT, DIRECT, OPPOSITE, SkyAxes, rule, separation_axis
 
 _MOST_LABELS = 20
 _SKY_LABEL, _PROFILE_LABEL = (0.08, 0.06), (0.022, 0.07)  # two digits' size, as shares of the axes

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._base.types import Array
+from .._base.geometry import Array
 from .._classical.methods import label
 from .._io.atomic import Writer
 from .._io.results import Result, rule, table_text

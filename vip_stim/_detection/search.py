@@ -13,21 +13,18 @@ from itertools import compress
 
 import numpy as np
 
-from .._base.geometry import centred, field, field_radius, places
-from .._base.progress import advancing
-from .._base.types import Array
+from .._base.geometry import Array, centred, field, field_radius, places
+from .._base.messages import advancing
 from .._classical.trajectories import LEAST_COVERAGE
-from .._model.bright import own_image
 from .._model.emission import smooth_emission
-from .._model.fit import Fit, refined
+from .._model.fit import Fit, own_image, refined
 from .._model.likelihood import Likelihood
 from .._model.sky import Sky, Source
 from .._model.solution import BRIGHT, SHAPED, Solution, with_own_image
 from .._model.stack import Stack
 from .._model.trail import core_of
-from .._significance.fields import GaussianTail
-from .._significance.peaks import local_peaks, looks_reversed, summit
-from .frame import processed_frame
+from .._significance.calibration import local_peaks, looks_reversed, summit
+from .._significance.tail import GaussianTail
 from .shape import is_on_a_ridge
 
 RESOLVED = 0.7  # FWHM: two peaks or fits that are closer are one source
@@ -99,14 +96,6 @@ class Search:
         """For the assumed spectrum."""
         return (
             fit.b / (fit.a or np.inf) * self.sky.psf.flux_of(self.sky.as_seen(fit.source)[1]).mean()
-        )
-
-    def frame(self, count: int = 0) -> Array:
-        """The processed frame, without the first `count` sources or any of the references'."""
-        state = self.solution
-        gone = [s for i, s in enumerate(state.sources) if i < count or s.in_references]
-        return processed_frame(state.stack, self.sky, gone) / self.cropped(
-            state.likelihood.coverage
         )
 
     def cropped(self, image: Array, coverage: Array | None = None) -> Array:

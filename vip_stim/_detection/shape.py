@@ -3,11 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
-from .._base.geometry import places, value_at
-from .._base.types import Array
+from .._base.geometry import Array, places, value_at
 from .._model.sky import Sky, Source
 from .._model.solution import Solution
-from .._significance.peaks import Candidate
+from .._significance.calibration import Candidate
 
 _SHORE = 1.5  # deviations
 _SADDLE = 0.25  # of the peak, where that is more

@@ -4,9 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._base.geometry import AIRY_FWHM, places
-from .._base.types import Array
-from .._base.warnings import StimWarning, warn
+from .._base.geometry import AIRY_FWHM, Array, places
+from .._base.messages import StimWarning, warn
 from .._model.psf import PSF
 from .._model.sky import Sky
 from .._model.stack import Stack, filled_modes

@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from .._base.geometry import aperture
-from .._base.progress import reporting
-from .._base.threads import threaded
-from .._base.types import Array
-from .._classical.memory import check_recipe
+from .._base.geometry import Array, aperture
+from .._base.messages import reporting
+from .._base.parallel import threaded
 from .._classical.methods import method_named
-from .._classical.recipe import Recipe, as_recipe
+from .._classical.recipe import Recipe, as_recipe, check_recipe
 from .._kernels.stamps import add_stamps
 from .._prepare.exposures import Exposures, as_exposures
 from .detect import warn_of_strangers

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, sparse, special
 
-from .._base.geometry import SIGMA_PER_FWHM, places, radial_mean, ring_medians, separations
-from .._base.types import Array
+from .._base.geometry import SIGMA_PER_FWHM, Array, places, radial_mean, ring_medians, separations
 from .._model.noise import Noise
 from .._model.sky import Sky
 

@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, optimize, signal
 
-from .._base.geometry import SIGMA_PER_FWHM, field_radius, places, value_at
-from .._base.progress import advancing
-from .._base.types import Array
+from .._base.geometry import SIGMA_PER_FWHM, Array, field_radius, places, value_at
+from .._base.messages import advancing
 from .._detection.detect import whitened_pair
 from .._detection.search import Search
 from .._detection.shape import are_paired
@@ -25,11 +24,11 @@ from .._model.noise import Noise
 from .._model.sky import Sky, Source
 from .._model.solution import BRIGHT, Solution
 from .._photometry.measurement import Measurement, measure_sources
+from .._prepare.centring import shifted
 from .._prepare.cubes import Cube, keeping
 from .._prepare.exposures import Exposures
-from .._significance.calibration import calibrate
-from .._significance.fields import GaussianTail
-from .._significance.peaks import local_peaks, summit
+from .._significance.calibration import calibrate, local_peaks, summit
+from .._significance.tail import GaussianTail
 from .deconvolution import Canvas, Curvature, Prior, descended, measured_noise
 
 # κ far from the star, and the separation in a patch's own widths at which it has doubled: a small
@@ -342,7 +341,7 @@ def less_disk(data: Exposures, model: Array, spectrum: Array) -> Exposures:
     sky, (ny, nx) = sky_of(data), data.shape[2:]
     cube, is_as_given = data.cube.load(), data.cxy is None and data.live.all()
     given, rows = None if is_as_given else data.given.load(), np.flatnonzero(data.live)
-    shift = (0, 0) if data.cxy is None else (data.cxy[1] - ny // 2, data.cxy[0] - nx // 2)
+    shift = (0, 0) if data.cxy is None else (nx // 2 - data.cxy[0], ny // 2 - data.cxy[1])
     with keeping(cube, data.constant):
         for start in range(0, len(rows), _BLOCK):
             part = slice(start, start + _BLOCK)
@@ -350,7 +349,7 @@ def less_disk(data: Exposures, model: Array, spectrum: Array) -> Exposures:
             cube[:, part] -= data.scale * light.astype(cube.dtype)
             if given is None:
                 continue
-            moved = np.array([ndimage.shift(one, (0, *shift), given.dtype) for one in light])
+            moved = np.nan_to_num([shifted(one, shift) for one in light])
             given[:, rows[part]] -= data.scale * moved * ~data.given.survey.constant[:, None]
     less = Cube(cube, None, data.given.shape_given)
     return replace(data, cube=less, given=less if given is None else replace(less, data=given))

@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from .._base.geometry import centred, field_radius, value_at
-from .._base.types import Array
-from .._base.warnings import CalibrationWarning, StimWarning, warn
+from .._base.geometry import Array, centred, field_radius, value_at
+from .._base.messages import CalibrationWarning, StimWarning, warn
 from .._detection.detect import warn_of_strangers
 from .._detection.search import Search
 from .._io.atomic import Writer
-from .._io.figures import SkyAxes
-from .._io.results import Result, rule
+from .._io.results import Result, SkyAxes, rule
 from .._io.tables import write_csv
 from .._io.writing import write_images, write_json
 from .._photometry.measure import checked_tables, flux_scale

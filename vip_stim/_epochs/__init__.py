@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.types import Array
-from .._base.warnings import StimWarning, warn
+from .._base.geometry import Array
+from .._base.messages import StimWarning, warn
 from .._prepare import values
 from .epoch import SINGLE_SHARE, Epoch, read_epochs, scalings
 from .matching import Matcher, Source

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .._base.types import Array
-from .._base.warnings import CalibrationWarning, warn
+from .._base.geometry import Array
+from .._base.messages import CalibrationWarning, warn
 from .._detection.result import DetectionResult
-from .._io.saved import read_result
+from .._io.reading import read_result
 from .._photometry.result import MeasurementResult
 from .._prepare import values
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.geometry import Array
 from .epoch import RESOLVED, Epoch, Sighting
 from .motion import Background, Motion, Orbits, explore, gaussian, whitened, whiteners
 from .stacking import Peak

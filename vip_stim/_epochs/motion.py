@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
-from .._base.types import Array
+from .._base.geometry import Array
 
 YEAR = 365.25  # days
 _GM_SUN = 39.476926  # au³/yr², from the IAU's nominal value

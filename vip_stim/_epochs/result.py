@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._base.types import Array
+from .._base.geometry import Array
 from .._io.atomic import Writer
-from .._io.figures import ALERT, DIRECT, OPPOSITE, SkyAxes
-from .._io.results import Result, rule, table_text
+from .._io.results import ALERT, DIRECT, OPPOSITE, Result, SkyAxes, rule, table_text
 from .._io.tables import write_csv
 from .._io.writing import write_images, write_json
 from .motion import YEAR

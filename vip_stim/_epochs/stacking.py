@@ -15,7 +15,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import logsumexp, ndtr
 
-from .._base.types import Array
+from .._base.geometry import Array
 from .epoch import Epoch
 from .motion import OWN_MOTION, Background, Motion, Orbits
 

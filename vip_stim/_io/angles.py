@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.types import Array
-from .._base.warnings import AngleWarning, warn
+from .._base.geometry import Array
+from .._base.messages import AngleWarning, warn
 from .._prepare.angles import in_degrees
 from . import tables
 from .contents import Image, few, number, reading

@@ -1,13 +1,38 @@
-"""A set of files, written whole or not at all."""
+"""A set of files, written whole or not at all, even if a batch queue ends the process."""
 
 import os
+import signal
 import tempfile
-from collections.abc import Callable, Collection, Mapping
+import threading
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-
-from .._base.signals import unwinding
+from typing import Any
 
 Writer = Callable[..., object]  # called with the path to write
+
+
+class Terminated(SystemExit):
+    pass
+
+
+@contextmanager
+def unwinding() -> Iterator[None]:
+    """A handler of the user's own is left in place."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, _stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def _stop(number: int, frame: Any) -> None:
+    signal.signal(number, signal.SIG_IGN)  # a second one must not cut the cleaning short
+    raise Terminated(128 + number)
 
 
 def check_writable(folder: Path, names: Collection[str], overwrite: bool) -> None:

@@ -21,8 +21,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.lib import format as npy
 
-from .._base.warnings import StimWarning, warn
-from .._prepare.limits import check_size
+from .._base.messages import StimWarning, warn
+from .._prepare.cubes import check_size
 
 _Found = TypeVar("_Found")
 _OPENERS: dict[bytes, Callable[..., Any]] = {

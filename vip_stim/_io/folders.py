@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.progress import advancing
-from .._base.warnings import StimWarning, warn
+from .._base.messages import StimWarning, advancing, warn
 from . import instruments
 from .contents import Contents, Image, as_key, few, kind_of, number, scan
 from .headers import sky_at

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial
 
-from .._base.types import Array
-from .._base.warnings import AngleWarning, StimWarning, warn
+from .._base.geometry import Array
+from .._base.messages import AngleWarning, StimWarning, warn
 from .._prepare.values import is_mjd
 from .contents import Image, keyword, number, per_image, scan, table_columns
 from .instruments import EPOCH_KEYS, Centre, instrument_of

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.types import Array
-from .._base.warnings import StimWarning, warn
+from .._base.geometry import Array
+from .._base.messages import StimWarning, warn
 from .contents import Contents, Image, few, warn_of_checksums
 from .headers import Pixel, distortion, is_spectral, sky_at, star_pixels, stars
 from .instruments import BAD_BITS_KEY, instrument_of

@@ -16,12 +16,11 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .._base.progress import advancing
-from .._base.types import Array
-from .._base.warnings import StimWarning, warn
+from .._base.geometry import Array
+from .._base.messages import StimWarning, advancing, warn
 from .._prepare import values
 from .._prepare.centring import flipped, shifted, undistorting
-from .._prepare.limits import check_size
+from .._prepare.cubes import check_size
 from .contents import Image, mapped, opened, reading, scan, unpacked, warn_of_checksums
 from .headers import Pixel
 from .instruments import DETECTOR_PSF, IDEAL_PSF

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.progress import reporting
-from .._base.types import Array
-from .._base.warnings import AngleWarning, StimWarning, warn
+from .._base.geometry import Array
+from .._base.messages import AngleWarning, StimWarning, reporting, warn
 from .._prepare import values
 from .._prepare.angles import unwrapped
 from .._prepare.centring import warn_if_stated_star_is_off

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._base.types import Array
-from .._base.warnings import StimWarning, warn
+from .._base.geometry import Array
+from .._base.messages import StimWarning, warn
 from .._prepare import values
 from . import text
 from .contents import Image, content, few, kind_of, reading, scan, table_columns, warn_of_checksums

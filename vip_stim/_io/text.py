@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.geometry import Array
 
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf)°?", re.IGNORECASE)
 # What stands in a number's place, and so is a bad value and not a heading: "(14.25)", "n/a".

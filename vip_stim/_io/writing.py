@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.types import Array
+from .._base.geometry import Array
 from .._prepare.values import is_mjd
 from .._version import __version__
 from .tables import landmarks, layout

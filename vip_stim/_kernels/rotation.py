@@ -143,3 +143,14 @@ def _waves(period: int, side: int, given: int, wanted: int) -> tuple[np.ndarray,
     _, rates, _ = _constants(period, side)
     gather, spread = fitted(given, -rates).conj(), period * fitted(wanted, rates).T
     return gather.astype(np.complex64), np.ascontiguousarray(spread, np.complex64)
+
+
+def derotate_flags(flags: np.ndarray, angles: np.ndarray, x0: float, y0: float) -> np.ndarray:
+    """Turn boolean frames by ``-angle`` about (x0, y0), taking the nearest pixel."""
+    n, ny, nx = flags.shape
+    radians = np.deg2rad(angles)[:, None, None]
+    cos, sin = np.cos(radians), np.sin(radians)
+    dy, dx = np.arange(ny)[:, None] - y0, np.arange(nx) - x0
+    x = np.rint(cos * dx + (sin * dy + x0)).astype(np.intp).clip(0, nx - 1)
+    y = np.rint((cos * dy + y0) - sin * dx).astype(np.intp).clip(0, ny - 1)
+    return flags[np.arange(n)[:, None, None], y, x]

@@ -11,8 +11,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft
 
-from .._base.geometry import Shape, field_radius
-from .._base.types import Array
+from .._base.geometry import Array, Shape, field_radius
 from .._kernels.stamps import Windows
 from .psf import BAND
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.geometry import Array
 
 _PRIOR = 0.5  # samples of white noise that are added for each frame
 _SMOOTHING = 0.3  # of an eigenvalue: the width over which their density is estimated

@@ -8,8 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft, ndimage
 
-from .._base.geometry import field, field_radius, ring_medians, separations
-from .._base.types import Array
+from .._base.geometry import Array, field, field_radius, ring_medians, separations
 from .._kernels.rotation import derotate_frames
 from .sky import Sky, Source
 

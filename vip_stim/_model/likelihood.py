@@ -14,6 +14,7 @@ from scipy import ndimage
 
 from .._base.geometry import (
     MEDIAN_PER_SIGMA,
+    Array,
     field,
     field_radius,
     places,
@@ -21,7 +22,6 @@ from .._base.geometry import (
     separations,
     value_at,
 )
-from .._base.types import Array
 from .fit import information
 from .noise import Noise
 from .sky import Source

@@ -19,9 +19,8 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import ndimage
 
-from .._base.geometry import places, radial_mean, ring_medians, value_at
-from .._base.threads import by_blocks, by_channels, for_each
-from .._base.types import Array
+from .._base.geometry import Array, places, radial_mean, ring_medians, value_at
+from .._base.parallel import by_blocks, by_channels, for_each
 from .coarse import coarse_grid
 from .covariances import Covariances, estimated
 from .emission import sky_excess

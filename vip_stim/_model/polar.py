@@ -6,9 +6,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft, ndimage, sparse
 
-from .._base.geometry import Shape, field, places
-from .._base.threads import for_each
-from .._base.types import Array
+from .._base.geometry import Array, Shape, field, places
+from .._base.parallel import for_each
 
 _SAMPLES_PER_FWHM = 3  # a telescope passes nothing finer than one cycle a FWHM
 _TOGETHER = 4  # frames that share one pass through a sparse matrix

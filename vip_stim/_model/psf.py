@@ -15,8 +15,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, linalg, ndimage, optimize
 
-from .._base.geometry import AIRY_FWHM, SIGMA_PER_FWHM, aperture, centred, offsets, separations
-from .._base.types import Array
+from .._base.geometry import (
+    AIRY_FWHM,
+    SIGMA_PER_FWHM,
+    Array,
+    aperture,
+    centred,
+    offsets,
+    separations,
+)
 from .._prepare.speckles import pupil_transfer
 from .._prepare.templates import Core, Template, pixel_noise
 

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft
 
-from .._base.geometry import Shape, value_at
-from .._base.types import Array
+from .._base.geometry import Array, Shape, value_at
 from .._kernels.stamps import Stamps, Windows, add_stamps
 from .polar import PolarGrid, polar_grid
 from .psf import PSF, REACH

@@ -6,11 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from .._base.geometry import MEDIAN_PER_SIGMA, known_value_at, places
-from .._base.types import Array
-from .bright import flickering, own_image
+from .._base.geometry import MEDIAN_PER_SIGMA, Array, known_value_at, places
 from .emission import smooth_emission
-from .fit import Fit, explained, refined
+from .fit import Fit, explained, flickering, own_image, refined
 from .likelihood import Likelihood
 from .noise import Noise
 from .psf import REACH, leeway_at

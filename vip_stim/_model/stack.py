@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.threads import for_each
-from .._base.types import Array
+from .._base.geometry import Array
+from .._base.parallel import for_each
 from .._prepare.outliers import lone_gaps, mend, sharpness
 from .sky import Sky, Source
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.geometry import Array
 from .._kernels.stamps import Stamps, Windows
 from .coarse import from_modes, to_modes
 from .noise import Noise

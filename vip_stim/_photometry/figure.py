@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from .._base.types import Array
-from .._io.figures import DIRECT, SkyAxes
+from .._base.geometry import Array
+from .._io.results import DIRECT, SkyAxes
 
 _MOST_ROWS = 12
 _REACH = 3.5  # FWHM

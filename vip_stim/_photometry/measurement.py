@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._base.geometry import field_radius, value_at
-from .._base.types import Array
+from .._base.geometry import Array, field_radius, value_at
 from .._detection.search import RESOLVED, Search
 from .._detection.shape import width_of
 from .._model.fit import Fit

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._base.types import Array
+from .._base.geometry import Array
 from .._io.atomic import Writer
 from .._io.results import Result, aperture_correction_note
 from .._io.tables import write_csv

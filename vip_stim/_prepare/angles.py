@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.geometry import field_radius, separations
-from .._base.types import Array
-from .._base.warnings import AngleWarning, warn
+from .._base.geometry import Array, field_radius, separations
+from .._base.messages import AngleWarning, warn
 from . import values
 
 _NO_ROTATION = 1e-4  # degrees: the round-off of float32 angles

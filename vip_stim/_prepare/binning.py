@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from .._base.geometry import Shape, field_radius
-from .._base.progress import advancing
-from .._base.types import Array
+from .._base.geometry import Array, Shape, field_radius
+from .._base.messages import advancing
 from .cubes import Cube
 from .outliers import FrameNoise
 

@@ -10,9 +10,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import ndimage
 
-from .._base.geometry import Shape
-from .._base.types import Array
-from .._base.warnings import StimWarning, warn
+from .._base.geometry import Array, Shape
+from .._base.messages import StimWarning, warn
 from . import values
 from .cubes import Cube
 from .symmetry import distant_star, stray_star

@@ -1,25 +1,23 @@
 """All that is known of one observation, checked once."""
 
+import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._base.geometry import AIRY_FWHM, Shape, separations
-from .._base.types import Array
+from .._base.geometry import AIRY_FWHM, Array, Shape, field, field_radius, separations
 from . import values
 from .angles import as_angles, check_rotation
 from .centring import as_cxy, recentred, recentred_mask, warn_if_off_centre
-from .conditions import as_fluxes, as_smear
+from .conditions import Transmission, as_fluxes, as_smear, as_transmission
 from .cubes import Cube, as_cube, held_if_small, spread_over, view, warn_of_dim_frames
 from .references import as_like, warn_of_repeated_frames
-from .regions import as_fwhm, as_region
 from .speckles import unknown_cutoff
 from .spectra import as_spectrum, as_wavelengths, require_light, warn_if_speckles_disagree
 from .templates import Template, as_templates, template_fwhm
-from .transmission import Transmission, as_transmission
 
 LEAST_FRAMES = 5  # without references
 
@@ -50,7 +48,7 @@ class Exposures:
     jy_per_unit: float | None  # janskys for a value of 1 in one pixel
     weighs_light: bool = True  # a search gives a frame under cloud less weight, by `starphot`
     # What is made from these facts once, and holds for the copies that `with_cube` makes too.
-    derived: dict[str, Any] = field(default_factory=dict)
+    derived: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def fwhm(self) -> float:
@@ -266,3 +264,87 @@ def _read(cube: Cube, kept: Array, channel: int, frames: slice) -> Array:
     return (
         blocks[0] if len(blocks) == 1 else np.concatenate([cube.read(channel, slice(0)), *blocks])
     )
+
+
+def as_fwhm(fwhm: Any, shape: Shape) -> Array:
+    """The FWHM in pixels of each channel of a (channel, time, y, x) cube."""
+    widths = values.finite(fwhm, "fwhm", "pix")
+    if values.as_floats(fwhm, "fwhm").squeeze().ndim > 1:
+        raise ValueError("fwhm is an image; are fwhm and psf_template in each other's places?")
+    if len(widths) not in (1, shape[0]):
+        raise ValueError(f"fwhm has {len(widths)} values but the data have {shape[0]} channel(s)")
+    if widths.min() < 1:
+        raise ValueError(f"fwhm is in pixels and must be at least 1, not {widths.min():g}")
+    if 2 * widths.max() > field_radius(shape):
+        raise ValueError(
+            f"fwhm of {widths.max():g} px is too large for frames of {shape[-2]}×{shape[-1]} "
+            "pixels, which must be at least 4 FWHM wide"
+        )
+    return np.broadcast_to(widths, shape[0]).copy()
+
+
+def as_region(mask: Any, shape: Shape, fwhm: float | None = None) -> Array:
+    """Where to search: outside a radius (by default `fwhm`), or where an array is true."""
+    if mask is None:
+        mask = fwhm or 0
+    array = values.as_floats(mask, "mask", "pix")
+    if array.ndim == 0:
+        if not array >= 0:
+            raise ValueError(f"mask is an inner radius and cannot be {float(array):g}")
+        if fwhm is not None and 0 < array < 1:
+            raise ValueError(
+                f"mask is an inner radius in pixels, and {float(array):g} hides nothing"
+            )
+        wanted = separations(shape) >= array
+    elif array.squeeze().shape != shape[-2:]:
+        raise ValueError(f"mask has shape {array.shape} but the frames have shape {shape[-2:]}")
+    else:
+        wanted = np.nan_to_num(array.squeeze()) != 0
+    region = wanted & field(shape)
+    if not region.any():
+        raise ValueError(
+            f"mask leaves no pixel to search in a field of radius {field_radius(shape)} px"
+        )
+    return region
+
+
+def as_annulus(radius: Any, shape: Shape) -> Array:
+    """The disc within a radius, or the annulus between two."""
+    inner, outer = values.interval(radius, "radius", "pix")
+    distance = separations(shape)
+    wanted = (distance >= (inner if np.size(radius) == 2 else 0)) & (distance <= outer)
+    if not wanted.any():
+        raise ValueError(f"radius {radius} holds no pixel of a {shape[-2]}×{shape[-1]} frame")
+    return wanted
+
+
+def as_places(candidates: Any, shape: Shape, name: str = "candidates") -> list[complex]:
+    """Each position as x + iy from the star. A result stands for its table."""
+    table = getattr(candidates, "candidates", getattr(candidates, "companions", candidates))
+    wanted = f"{name} must be a table with the columns x and y, or (x, y) pairs"
+    if hasattr(table, "keys") or getattr(getattr(table, "dtype", None), "names", None):
+        try:
+            columns = table["x"], table["y"]
+        except (KeyError, ValueError):
+            raise ValueError(f"{wanted}; it lacks those columns") from None
+        x, y = (values.as_floats(column, name, "pix").ravel() for column in columns)
+        if len(x) != len(y):
+            raise ValueError(f"{name} has {len(x)} values of x but {len(y)} of y")
+    else:
+        pairs = values.as_floats(table, name, "pix")
+        if pairs.size and (pairs.ndim not in (1, 2) or pairs.shape[-1] != 2):
+            raise ValueError(f"{wanted}, not of shape {pairs.shape}")
+        x, y = pairs.reshape(-1, 2).T
+    if not np.isfinite([x, y]).all():
+        raise ValueError(f"{name} has positions that are NaN or infinite")
+    return (x - shape[-1] // 2 + 1j * (y - shape[-2] // 2)).tolist()
+
+
+def numbers_of(candidates: Any, count: int) -> list[int]:
+    """A table's own numbers for its rows, if it has them."""
+    table = getattr(candidates, "candidates", getattr(candidates, "companions", candidates))
+    try:
+        found = [int(number) for number in table["candidate"]]
+    except (KeyError, ValueError, TypeError, IndexError):
+        found = []
+    return found if len(set(found)) == len(found) == count else list(range(count))

@@ -1,10 +1,11 @@
 """What is not speckle noise: cosmic rays, hot pixels, lone gaps and noisy frames."""
 
+from typing import Literal
+
 import numpy as np
 
-from .._base.geometry import field, ring_medians
-from .._base.threads import blocks, for_each
-from .._base.types import Array
+from .._base.geometry import Array, field, ring_medians
+from .._base.parallel import blocks, for_each
 from .cubes import spread_over
 
 _SIGNIFICANT = 4.5  # deviations of the sharpness
@@ -80,20 +81,25 @@ class SpikeFinder:
 
 def lone_gaps(missing: Array) -> Array:
     """The (channel, frame, y, x) gaps of up to three pixels, which their neighbours can fill."""
-    around = np.pad(missing, [(0, 0), (0, 0), (1, 1), (1, 1)], "edge").view(np.uint8)
-    around = around[..., 2:, :] + around[..., 1:-1, :] + around[..., :-2, :]
-    around = around[..., 2:] + around[..., 1:-1] + around[..., :-2]
-    return missing & (around <= 3)
+    return missing & (_count_around(missing, "edge") <= 3)
+
+
+def bridge(frames: Array, missing: Array, is_curved: bool = False) -> None:
+    """Give the gaps of (frame, y, x) values their known neighbours' mean, or else 0, in place.
+
+    If the surface `is_curved`, a pixel with all eight gets the quadratic through them.
+    """
+    frames[missing], counts = 0, _count_around(~missing, "constant")
+    gaps = np.flatnonzero(missing & (counts > 0))
+    values, count = _neighbours(frames, gaps), counts.ravel()[gaps]
+    quadratic = values[:, :4].sum(axis=1) / 2 - values[:, 4:].sum(axis=1) / 4
+    frames.flat[gaps] = np.where(is_curved & (count == 8), quadratic, values.sum(axis=1) / count)
 
 
 def mend(frames: Array, lone: Array | None, psf: Array, fwhm: float) -> None:
     """Replace the `lone` gaps and the spikes of one channel's residuals from their neighbours."""
     if lone is not None:
-        gaps = np.flatnonzero(lone)
-        frames.ravel()[gaps] = 0
-        values, count = _neighbours(frames, gaps), 8 - _neighbours(lone, gaps).sum(axis=1)
-        quadratic = values[:, :4].sum(axis=1) / 2 - values[:, 4:].sum(axis=1) / 4
-        frames.ravel()[gaps] = np.where(count == 8, quadratic, values.sum(axis=1) / count.clip(1))
+        bridge(frames, lone, is_curved=True)
     picks = spread_over(len(frames), 8)
     noise = np.sqrt(np.maximum(FrameNoise(frames[picks], fwhm).variances(frames), 1))
     noise = noise.astype(np.float32)[:, None, None]
@@ -106,8 +112,23 @@ def mend(frames: Array, lone: Array | None, psf: Array, fwhm: float) -> None:
     for_each(replace, blocks(len(frames), 2 * frames[0].size))
 
 
+def _count_around(flags: Array, beyond: Literal["edge", "constant"]) -> Array:
+    """How many of the nine pixels about each are true."""
+    around = np.pad(flags, [(0, 0)] * (flags.ndim - 2) + [(1, 1)] * 2, beyond).view(np.uint8)
+    around = around[..., 2:, :] + around[..., 1:-1, :] + around[..., :-2, :]
+    return around[..., 2:] + around[..., 1:-1] + around[..., :-2]
+
+
 def _neighbours(frames: Array, indices: Array) -> Array:
-    """The eight values around some pixels of the flattened frames."""
-    nx = frames.shape[-1]
-    steps = np.array([-1, 1, -nx, nx, -nx - 1, -nx + 1, nx - 1, nx + 1])
-    return frames.ravel().take(indices[:, None] + steps, mode="clip")
+    """The eight values around some pixels of the flattened frames, the nearest first; 0 outside."""
+    t, y, x = np.unravel_index(indices[:, None], frames.shape)
+    down, across = np.array([[0, 0, -1, 1, -1, -1, 1, 1], [-1, 1, 0, 0, -1, 1, -1, 1]])
+    ny, nx = frames.shape[1:]
+    rows, columns = (y + down).clip(0, ny - 1), (x + across).clip(0, nx - 1)
+    return frames[t, rows, columns] * ((rows == y + down) & (columns == x + across))
+
+
+def mean_over_time(frames: np.ndarray) -> np.ndarray:
+    """Each pixel's mean over its known samples, or 0 if it has none."""
+    known = ~np.isnan(frames)
+    return frames.sum(axis=0, where=known, dtype=float) / np.maximum(known.sum(axis=0), 1)

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base.geometry import field, ring_medians
-from .._base.types import Array
-from .._base.warnings import StimWarning, warn
+from .._base.geometry import Array, field, ring_medians
+from .._base.messages import StimWarning, warn
 from .._kernels import pca
-from .._kernels.gaps import mean_over_time
 from .cubes import Cube, as_cube
+from .outliers import mean_over_time
 from .values import listing
 
 LEAST_REFERENCES = 2

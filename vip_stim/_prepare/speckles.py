@@ -7,8 +7,7 @@ spectrum of the pupil's autocorrelation (Goodman, Speckle Phenomena in Optics, c
 import numpy as np
 from scipy import fft, ndimage
 
-from .._base.geometry import centred, radial_mean, ring_medians, separations
-from .._base.types import Array
+from .._base.geometry import Array, centred, radial_mean, ring_medians, separations
 from .cubes import Cube
 
 _SAMPLE, _SIDE = 16, 160  # frames, and pixels about the star

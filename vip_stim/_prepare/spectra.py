@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from .._base.geometry import field_radius
-from .._base.types import Array
-from .._base.warnings import StimWarning, warn
+from .._base.geometry import Array, field_radius
+from .._base.messages import StimWarning, warn
 from . import values
 from .cubes import Cube
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from .._base.types import Array
+from .._base.geometry import Array
 
 _LEAST_FRAMES = 4  # two at each end of the sequence
 _LEAST_AREA = 10  # in FWHM², of the part of an image that is compared with its reflection

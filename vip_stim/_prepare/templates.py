@@ -4,19 +4,19 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage, optimize
+from scipy import ndimage, optimize
 
 from .._base.geometry import (
     MEDIAN_PER_SIGMA,
     SIGMA_PER_FWHM,
+    Array,
     aperture,
-    centred,
     distances,
     separations,
     to_odd_square,
 )
-from .._base.types import Array
-from .._base.warnings import StimWarning, warn
+from .._base.messages import StimWarning, warn
+from .._kernels.stamps import add_stamps
 from . import values
 
 _CENTRE_TOLERANCE = 0.03  # pixels: a Gaussian fit is no more exact
@@ -47,9 +47,9 @@ class Template(NamedTuple):
         shift = np.array(self.image.shape) // 2 - np.array([self.core.y, self.core.x])
         if np.abs(shift).max() < _CENTRE_TOLERANCE:
             return square
-        padded = np.pad(square, int(np.abs(shift).max()) + 1)
-        moved = fft.ifft2(ndimage.fourier_shift(fft.fft2(padded), shift)).real
-        return moved[centred(moved.shape, square.shape)]
+        moved = np.zeros((1, *square.shape))
+        add_stamps(moved, np.pad(square, 1), np.ones(1), np.array([complex(*shift[::-1])]))
+        return moved[0]
 
 
 def as_images(psf_template: Any, n_channels: int | None = None) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.geometry import Array
 
 
 def as_floats(value: Any, name: str, unit: str | None = None) -> Array:

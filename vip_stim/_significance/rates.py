@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._base.types import Array
+from .._base.geometry import Array
 
 _TAIL = 0.025
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.geometry import AIRY_FWHM, field_radius, offsets, separations, to_xy
-from .._base.types import Array
+from .._base.geometry import AIRY_FWHM, Array, field_radius, offsets, separations, to_xy
 from .._io.sequence import ADISequence
-from .._prepare import limits, values
-from .._prepare.regions import as_fwhm
+from .._prepare import values
+from .._prepare.cubes import check_memory, check_size
+from .._prepare.exposures import as_fwhm
 from .._prepare.spectra import as_wavelengths
 from .._prepare.templates import as_psf
 
@@ -184,8 +184,8 @@ class _Camera:
         self.wavelengths = known = as_wavelengths(wavelengths, channels)
         self.scales = np.ones(1) if known is None else known / known.min()
         self.shape = shape = (channels, n_frames, values.count(size, "size"), size)
-        limits.check_size(shape, "the simulation")
-        limits.check_memory(4 * np.prod(shape, dtype=float), shape, "the simulation")
+        check_size(shape, "the simulation")
+        check_memory(4 * np.prod(shape, dtype=float), shape, "the simulation")
         self.widths = widths = as_fwhm(as_fwhm(fwhm, (1, *shape[1:])) * self.scales, shape)
         noise = values.number(background, "background"), values.number(read_noise, "read_noise")
         if min(noise) < 0:
