@@ -13,7 +13,7 @@ from itertools import compress
 
 import numpy as np
 
-from .._base.geometry import Array, centred, field, field_radius, places
+from .._base.geometry import Array, centred, field, field_radius, places, value_at
 from .._base.messages import advancing
 from .._classical.trajectories import LEAST_COVERAGE
 from .._model.emission import smooth_emission
@@ -34,6 +34,8 @@ _APART = 2.6  # FWHM in separation, beyond which two sources hardly share their 
 _TOLERANCE = 1.5  # σ that a fit may leave of a source
 _LOBE = 0.25  # the most that a PSF's lobe has of its peak
 _SPOILED = 1.3  # times the noise: a leftover that calls for a source's own image
+_RETRIED = 1.2  # times the S/N at which an own image was refused: where it is tried again
+_EXPLAINED = 0.5  # the least correlation of a source with the pixels that it makes glare
 _MOST_SOURCES, _MOST_ROUNDS = 60, 20
 
 
@@ -118,14 +120,8 @@ def search(stack: Stack, sky: Sky, known: Sequence[Source] = ()) -> Search:
         allowed &= radius < rim
     inside = allowed & (radius < rim) & (maps.coverage >= LEAST_COVERAGE)
     tail = GaussianTail.of(maps.second, inside, stack.frames.shape[1])
-    # Noise that has learnt a very bright source says little of which way that turns.
-    plain = Likelihood(state.noise.unadapted()) if state.noise.is_outshone else maps
-    (direct, second), (plain_direct, plain_second) = [
-        [np.nanmax(image[inside], initial=0) for image in (one.direct, one.second)]
-        for one in (maps, plain)
-    ]
     # With the angles reversed, the direct map holds only trails, which no point source fits.
-    if maps.turns and looks_reversed(direct, second, SURE[0]) and plain_second > plain_direct:
+    if maps.turns and _is_reversed(state, inside):
         return Search(state, is_reversed=True)
 
     floor, has_disk = np.where(inside, 0, np.where(allowed, SURE[1], np.inf)), False
@@ -190,6 +186,18 @@ def credited(first: Array, heights: Array) -> Array:
     return first + (heights - first) * np.interp(heights, SURE, (0, 1))
 
 
+def _is_reversed(state: Solution, inside: Array) -> bool:
+    def tops(maps: Likelihood) -> list[float]:
+        return [np.nanmax(image[inside], initial=0) for image in (maps.direct, maps.second)]
+
+    direct, second = tops(state.likelihood)
+    if not looks_reversed(direct, second, SURE[0]):
+        return False
+    if state.noise.has_glare:  # noise that has learnt a source says little of which way that turns
+        direct, second = tops(Likelihood(state.noise.unadapted()))
+    return bool(second > direct)
+
+
 def _highest_peaks(state: Solution, floor: Array, has_disk: bool) -> list[Source]:
     """The next sources to fit. A peak under half the highest may be a side lobe of that."""
     sky, grid, found = state.sky, places(floor.shape), []
@@ -203,7 +211,7 @@ def _highest_peaks(state: Solution, floor: Array, has_disk: bool) -> list[Source
             if near is None or value > np.nanmax(state.residual[near], initial=0):
                 place, flux = summit(image, grid[y, x]), np.zeros(len(sky.psf.widths))
                 found.append(Source(place, flux, first_value=value, in_references=image is holes))
-    new = _outshining(state, floor, found)
+    new = _glaring(state, floor, found)
     for source in sorted(found, key=lambda one: -one.first_value):
         if new and (source.first_value < new[0].first_value / 2 or not new[0].first_value):
             break
@@ -216,17 +224,26 @@ def _highest_peaks(state: Solution, floor: Array, has_disk: bool) -> list[Source
     return new
 
 
-def _outshining(state: Solution, floor: Array, peaks: list[Source]) -> list[Source]:
-    """A source that far outshines the speckles may be learnt as noise whole, and leave no peak."""
-    if not state.noise.is_outshone:
+def _glaring(state: Solution, floor: Array, peaks: list[Source]) -> list[Source]:
+    """A bright source that hardly moves lowers its own pixels' weights, and may leave no peak.
+
+    So the point that best explains the pixels of the highest variance is tried, if it fits them.
+    """
+    sky, noise, grid = state.sky, state.noise, places(floor.shape)
+    if not noise.has_glare:
         return []
-    image = np.where(floor < SURE[0], np.nan_to_num(Likelihood(state.noise.unadapted()).direct), 0)
-    place = summit(image, places(image.shape).flat[image.argmax()])
-    known = [*state.places, *(peak.place for peak in peaks[:1])]
-    is_new = all(abs(place - one) > 2 * state.sky.fwhm for one in known)
-    if not (is_new and image.max() > max(SURE[0], -image.min())):
+    on_frames = places(sky.shape) / noise.scales[:, None, None]
+    weights = (noise.W * (value_at(noise.glare * 1.0, on_frames) > 0.5))[:, None]
+    frames = state.residuals * weights
+    image = sky.adjoint(frames * weights, noise.spectrum)
+    place = summit(image, grid.flat[image.argmax()])
+    known = [*state.places, *(peak.place for peak in peaks)]
+    if floor.flat[image.argmax()] >= SURE[0] or any(abs(place - p) < sky.fwhm for p in known):
         return []
-    return [Source(place, np.zeros(len(state.sky.psf.widths)))]
+    source = Source(place, noise.spectrum)
+    light = weights * [state.stack.subtracted(sky.point(source, c), c) for c in range(len(frames))]
+    match = np.vdot(light, frames) / (np.linalg.norm(light) * np.linalg.norm(frames) or np.inf)
+    return [source._replace(flux=0 * source.flux)] if match > _EXPLAINED else []
 
 
 def _due_own_images(state: Solution, new: list[Source]) -> list[int]:
@@ -250,11 +267,13 @@ def _due_own_images(state: Solution, new: list[Source]) -> list[int]:
             continue
         if is_spoiled and is_bright:
             due.append(index)
-        else:
+        elif lobes or height > _RETRIED * state.sources[index].refused:
             _, gain, by_chance = own_image(state.noise, state.noise.z, core_of(fit.source), fit)
             needed = (1.3 if is_bright or is_spoiled else 3) * by_chance + 3 * np.sqrt(by_chance)
             needed += np.sum(np.square(lobes))
             due += [index] * bool(gain / state.excess[index] ** 2 > needed)
+            if not lobes:
+                state.sources[index] = fit.source._replace(refused=height)
     return due
 
 

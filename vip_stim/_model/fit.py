@@ -98,12 +98,6 @@ def information(noise: Noise, source: Source) -> tuple[float, float]:
     return a, whitened.throughput(source.flux, a)
 
 
-def explained(noise: Noise, source: Source) -> float:
-    """The fall in χ² if only a new source's fluxes were fitted, or 0 for a hole."""
-    normal, score = _normal_equations([Columns(noise, source)])
-    return float(score @ _inverse(normal) @ score) * bool(score @ noise.spectrum > 0)
-
-
 def refined(noise: Noise, sources: Sequence[Source]) -> list[Fit]:
     """A step from the sources that `noise` was learnt without. A new one has a flux of 0."""
     sky, spectrum, channels = noise.sky, noise.spectrum, len(noise.spectrum)

@@ -54,7 +54,9 @@ class Likelihood:
 
         science, phases = [ring[:, :count] for ring in rings], sky.phases
         self.b, self._expected = grid.added(science, phases), self._variance(science, phases)
-        shares, weights = self._coverage(phases)
+        if "coverage" not in noise.kept:
+            noise.kept["coverage"] = self._coverage(phases)
+        shares, weights = noise.kept["coverage"]
         self.coverage, self._weights = shares[0], weights[0]
         still = grid.phases(np.full(count, sky.angles.mean()))
         if self.turns:
@@ -62,7 +64,7 @@ class Likelihood:
         else:
             held_out = [ring[:, count:] for ring in rings], still[:, :1]
             other, variance = grid.added(*held_out), self._variance(*held_out)
-            shares[1], weights[1] = shares[0], weights[0]
+            shares, weights = shares[[0, 0]], weights[[0, 0]]
         sigmas = np.sqrt(np.where(shares > _SEEN, weights * [self._expected, variance], np.nan))
         sigmas[~(sigmas > 0)] = np.nan
         pair = np.array([self.b, other]) / sigmas

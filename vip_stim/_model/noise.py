@@ -15,6 +15,7 @@ pixels ordered by ring. docs/model.md says how little the result depends on each
 import copy
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -30,6 +31,8 @@ from .stack import Stack
 
 _PRIOR_FRAMES = 60  # what a ring's median variance is worth beside a pixel's own
 _NOISIEST = 30  # times that median: the most that a source may raise its own pixels' variance
+_GLARING = 8  # times that median: a variance from which W may hide the source that causes it
+_GLARING_SHARE = 0.25  # of a source's path, which must glare for the source to be the cause
 _SPECTRUM_FLOOR = 0.01  # of the power at half a cycle a FWHM
 _PATCH, _PATCH_SAMPLES = 0.4, 1000  # V's Gaussian has at least this σ in FWHM, and so many samples
 _NARROW, _WIDE, _WIDE_SHARE = 0.5, 1.5, 0.15  # two Gaussians pool the rings; their σ are in FWHM
@@ -55,6 +58,7 @@ class Noise:
         """
         sky, grid, (channels, count) = self.sky, self.grid, residuals.shape[:2]
         self.W = self._pixel_weights(residuals)
+        self.kept: dict[str, Any] = {}  # what others derive from L alone
         modes = np.empty((channels, count, *grid.shape), np.float32)
         by_channels(lambda one, c: grid.modes(one * self.W[c], c), residuals, modes, "whitening")
         del residuals
@@ -139,9 +143,28 @@ class Noise:
             (self._spread(c, one[part]) * weights[c] for c, one in enumerate(u)), spectrum, part
         )
 
+    def plain(self, residuals: Array) -> "Noise":
+        """With nothing that a source can teach it: W by separation alone, and S flat."""
+        plain = copy.copy(self)
+        plain.W, plain.V = self._on_detector(self._usual**-0.5), self._covered.astype(np.float32)
+        plain.S = (self.grid.frequency < BAND).astype(np.float32)
+        plain.z = plain.whiten(residuals)
+        return plain.unadapted()
+
+    @property
+    def has_glare(self) -> bool:
+        return bool(self.glare.sum() > self.fwhm**2 / 2)
+
+    def glares(self, where: Array) -> bool:
+        """Whether pixels of a far higher variance than usual lie at some places on the detector."""
+        return bool(
+            value_at(self.glare * 1.0, where / self.scales[:, None]).mean() > _GLARING_SHARE
+        )
+
     def unadapted(self) -> "Noise":
         """With only M, W and S: the same variance in every frame, and all over a ring."""
         plain, covered = copy.copy(self), self.V > 0
+        plain.kept = {}
         plain.V, plain.z = (
             covered.astype(np.float32),
             self.z / np.where(covered, self.V, 1)[:, None],
@@ -201,10 +224,17 @@ class Noise:
                 seen += value_at(known * 1.0, grid * scale)
         usual = ring_medians(squares / np.maximum(seen, 1), squares > 0) + 1e-30
         usual = np.exp(radial_mean(np.log(usual), usual > 0, 2 * self.fwhm))
-        self.is_outshone = np.sum(squares > _NOISIEST * usual * seen.clip(1)) > self.fwhm**2
         variance = (squares + _PRIOR_FRAMES * usual) / (seen + _PRIOR_FRAMES)
+        self._usual = usual
+        self.glare = (squares > _GLARING * usual * seen) & (variance > _GLARING / 4 * usual)
         weights = np.minimum(variance, _NOISIEST * usual) ** -0.5
-        return np.array([value_at(weights, grid / scale) for scale in self.scales], np.float32)
+        return self._on_detector(weights)
+
+    def _on_detector(self, image: Array) -> Array:
+        """For each channel, from an image on the shortest wavelength's scale."""
+        if self.sky.scales is None:
+            return np.broadcast_to(image.astype(np.float32), (len(self.scales), *image.shape))
+        return np.array([value_at(image, places(image.shape) / s) for s in self.scales], np.float32)
 
     def _power(self, modes: Array) -> Array:
         """The mean power at each radial frequency, in which each channel counts alike."""

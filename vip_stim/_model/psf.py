@@ -35,6 +35,7 @@ _FITTED = 5.0  # FWHM: the radius within which a template is read
 _WHOLE = 14.0  # FWHM, within which an Airy pattern has 99% of its light
 _UNKNOWN_WINGS = 0.5  # a Gaussian's total is about an Airy pattern's, and β Pic's 1.5 times that
 _LEAST_NOISE = 5e-4  # of the peak: no template is trusted further
+_HALOED = 1.12  # a real telescope's cutoff over that of an Airy pattern as wide, as for β Pic
 _WINGS = 2.5  # the power of the radius by which light off the core falls
 
 Profile = Callable[[Array, Array], Array]  # the image on rows y and columns x, from its centre
@@ -82,7 +83,9 @@ class PSF:
             cutoffs = AIRY_FWHM / widths if cutoffs is None else cutoffs
             patterns = [_widened(*pair) for pair in zip(cutoffs, widths, strict=True)]
             self._profiles, self._fluxes = [one.image for one in patterns], np.ones(len(widths))
-            zooms = np.ones(len(widths))
+            zooms, airy = np.ones(len(widths)), AIRY_FWHM / widths
+            others = _HALOED * airy if np.allclose(cutoffs, airy) else airy
+            self._others = [_widened(*pair).image for pair in zip(others, widths, strict=True)]
         else:
             fits = [_fitted(t.image.tobytes(), t.image.shape, t.core) for t in templates]
             patterns, self._profiles = [fit[0] for fit in fits], [fit[1] for fit in fits]
@@ -124,17 +127,7 @@ class PSF:
     def image(self, reach: float = REACH) -> Array:
         """Out to `reach` FWHM."""
         if reach not in self._images:
-            half = int(reach * self.widths.max()) * self.oversampling
-            x = np.arange(-half, half + 1) / self.oversampling
-            images = np.array(
-                [
-                    profile(x / zoom, x / zoom) * _fade(np.hypot(x[:, None], x) / width, reach)
-                    for profile, zoom, width in zip(
-                        self._profiles, self._zooms, self.widths, strict=True
-                    )
-                ]
-            )
-            self._images[reach] = images / self.flux_of(images)[:, None, None]
+            self._images[reach] = self._drawn(self._profiles, reach)
         return self._images[reach]
 
     def flux_of(self, images: Array) -> Array:
@@ -157,8 +150,8 @@ class PSF:
     def terms(self, reach: float = REACH) -> Array:
         """(term, channel, y, x): the Bₛ of equation 11, with no flux in the aperture.
 
-        After the `N_TERMS` of shape comes, if there is a template, what the model smoothed out of
-        it. A source has all of that if it was injected with the template.
+        After the `N_TERMS` of shape comes the way to the other PSF that a source may well have:
+        the template as it was given, or without one the pattern with or without a halo.
         """
         if reach not in self._terms:
             images, fineness = self.image(reach), self.oversampling
@@ -171,6 +164,8 @@ class PSF:
             if self._templates is not None:
                 given = [_as_given(one, x[0] / fineness) for one in self._templates]
                 terms.append(given * _fade(self.radii(reach), reach) - images)
+            else:
+                terms.append(self._drawn(self._others, reach) - images)
             found = np.array(terms)
             self._terms[reach] = found - self.flux_of(found)[..., None, None] * images
         return self._terms[reach]
@@ -195,6 +190,17 @@ class PSF:
     def radii(self, reach: float) -> Array:
         """Of each sample of `image(reach)`, in its channel's FWHM."""
         return separations(self.image(reach).shape) / self.oversampling / self.widths[:, None, None]
+
+    def _drawn(self, profiles: Sequence[Profile], reach: float) -> Array:
+        half = int(reach * self.widths.max()) * self.oversampling
+        x = np.arange(-half, half + 1) / self.oversampling
+        images = np.array(
+            [
+                profile(x / zoom, x / zoom) * _fade(np.hypot(x[:, None], x) / width, reach)
+                for profile, zoom, width in zip(profiles, self._zooms, self.widths, strict=True)
+            ]
+        )
+        return images / self.flux_of(images)[:, None, None]
 
     def _in_band(self, images: Array) -> Array:
         """Without what is finer than `BAND`, and scaled so that white noise keeps its variance."""

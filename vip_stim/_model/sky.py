@@ -22,6 +22,7 @@ class Source(NamedTuple):
     free: Array | None = None  # what `PSF.deviation` makes its own image from, if it has one
     flicker: Any = 1.0  # its relative brightness in each frame that it is in
     first_value: float = 0.0  # in the map that it was found in
+    refused: float = 0.0  # the S/N at which an own image last did not help
     in_references: bool = False  # it is a reference star's, and stays where it is on the detector
 
 

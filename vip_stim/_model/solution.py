@@ -8,13 +8,13 @@ from scipy import ndimage
 
 from .._base.geometry import MEDIAN_PER_SIGMA, Array, known_value_at, places
 from .emission import smooth_emission
-from .fit import Fit, explained, flickering, own_image, refined
+from .fit import Fit, flickering, own_image, refined
 from .likelihood import Likelihood
 from .noise import Noise
 from .psf import REACH, leeway_at
 from .sky import Sky, Source
 from .stack import Stack
-from .trail import Trail, take_from, telling_pixels
+from .trail import Trail, take_from
 
 SHAPED = 10.0  # σ, above which a source's width can be told to 10%, and its shape is fitted
 BRIGHT = 100.0  # σ; below this an own image costs a flux more accuracy than it gives
@@ -67,6 +67,8 @@ class Solution:
         sigma = known_value_at(self.likelihood.sigma, self.places)
         exact = np.array([np.sqrt(fit.a) * fit.throughput for fit in self.fits])
         found = np.divide(sigma, exact, out=np.full(len(exact), np.inf), where=sigma * exact > 0)
+        # An own image fits some of the noise, and so may seem to beat an exact C.
+        found = np.maximum(found, [source.free is not None for source in self.sources])
         return np.where([source.in_references for source in self.sources], 1, found)
 
     @cached_property
@@ -229,13 +231,14 @@ class Solution:
         Noise that is learnt with such a source in it cancels all of it but what h has exactly
         (Cox 1973, J. Acoust. Soc. Am. 54, 771), so the fit cannot start from there.
         """
-        plain, moved = self.noise.unadapted(), list(starts)
-        near = {i: plain.z[..., telling_pixels(plain, starts[i])] for i in new}
-        least = {i: _DOMINANT * np.vdot(z, plain.Q[0] @ z) for i, z in near.items()}
-        if not any(starts[i].flux.any() or 4 * explained(plain, starts[i]) > least[i] for i in new):
+        new = [i for i in new if self.noise.glares(self.sky.path(starts[i]))]
+        if not new:
             return []
+        plain, moved = self.noise.plain(self.residuals), list(starts)
         for index, fit in zip(new, refined(plain, [starts[i] for i in new]), strict=True):
-            if fit.b > 0 and fit.step**2 > least[index]:
+            trail = Trail(plain, starts[index])
+            z = trail.of(plain.z)
+            if fit.b > 0 and fit.step**2 > _DOMINANT * np.vdot(z, trail.weighted(z)):
                 moved[index] = fit.source
         return moved if any(moved[index] is not starts[index] for index in new) else []
 
