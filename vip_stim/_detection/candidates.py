@@ -45,16 +45,19 @@ _SEEN = 3.0  # σ
 
 def listed(found: Search, threshold: float, region: Array) -> tuple[list[Candidate], ...]:
     """The sources, and the peaks that are only what their removal left."""
-    image, star, fwhm, fitted = found.direct, _star(found), found.sky.fwhm, _own_places(found)
+    image, star, fwhm = found.direct, _star(found), found.sky.fwhm
     grid, sources, lobes = places(image.shape), [], []
-    for place in fitted:
+    # Beside a very bright source the noise is ill measured, and a faint peak needs a fit's support.
+    state = found.solution
+    is_dazzled = bool((state.heights > 5 * BRIGHT).any())
+    least = max(threshold, SURE[0] * is_dazzled)
+    for index, (source, place) in enumerate(zip(state.sources, state.places, strict=True)):
         away, pixel = np.abs(grid - place), place + star
         peak = divmod(int(away.argmin()), image.shape[1])
-        if away[peak] < 1 and image[peak] > threshold:
-            sources.append(Candidate(pixel.real, pixel.imag, peak))
-    left = found.cropped(found.solution.likelihood.direct)
-    # Beside a very bright source the noise is ill measured, and a faint peak needs a fit's support.
-    least = max(threshold, SURE[0] * (found.solution.heights > 5 * BRIGHT).any())
+        if away[peak] < 1 and image[peak] > threshold and not source.in_references:
+            is_lobe = is_dazzled and image[peak] < threshold * state.leftover(place, index)
+            (lobes if is_lobe else sources).append(Candidate(pixel.real, pixel.imag, peak))
+    left = found.cropped(state.likelihood.direct)
     for peak in peaks_above(left, threshold, region, fwhm):
         # What a bright source leaves has higher peaks than noise of its RMS.
         if not found.residual[peak] > least * found.solution.leftover(grid[peak]):

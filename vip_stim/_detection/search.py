@@ -13,7 +13,7 @@ from itertools import compress
 
 import numpy as np
 
-from .._base.geometry import Array, centred, field, field_radius, places, value_at
+from .._base.geometry import Array, centred, field, field_radius, places, separations, value_at
 from .._base.messages import advancing
 from .._classical.trajectories import LEAST_COVERAGE
 from .._model.emission import smooth_emission
@@ -105,7 +105,7 @@ class Search:
         part = centred(image.shape, self.sky.shape)
         coverage = self.solution.likelihood.coverage if coverage is None else coverage
         is_seen = field(self.sky.shape) & (coverage[part] >= LEAST_COVERAGE - 0.01)
-        return np.where(is_seen, image[part], np.nan)
+        return np.where(is_seen, image[part].astype(float), np.nan)
 
 
 def search(stack: Stack, sky: Sky, known: Sequence[Source] = ()) -> Search:
@@ -114,7 +114,7 @@ def search(stack: Stack, sky: Sky, known: Sequence[Source] = ()) -> Search:
     if known:
         fits = refined(state.noise, known)
         state.fits = [fit._replace(source=one) for fit, one in zip(fits, known, strict=True)]
-    maps, radius, rim = state.likelihood, np.abs(places(sky.grid.sky)), field_radius(sky.shape)
+    maps, radius, rim = state.likelihood, separations(sky.grid.sky), field_radius(sky.shape)
     allowed = np.isfinite(state.residual) & (radius >= sky.fwhm)
     if sky.scales is not None:  # the model of a spectral cube leaves the corners out
         allowed &= radius < rim
@@ -124,7 +124,7 @@ def search(stack: Stack, sky: Sky, known: Sequence[Source] = ()) -> Search:
     if maps.turns and _is_reversed(state, inside):
         return Search(state, is_reversed=True)
 
-    floor, has_disk = np.where(inside, 0, np.where(allowed, SURE[1], np.inf)), False
+    floor, has_disk = np.where(inside, 0, np.where(allowed, SURE[1], np.inf)).astype("f4"), False
     for _ in advancing(range(_MOST_ROUNDS), 0, "fitting sources"):
         # Where there are many sources, more of the lower peaks are real, and they add to the noise.
         least = tail.threshold(min(TRIED * max(len(state.sources), 1) ** 2, _MOST_TRIED))
@@ -201,13 +201,15 @@ def _is_reversed(state: Solution, inside: Array) -> bool:
 def _highest_peaks(state: Solution, floor: Array, has_disk: bool) -> list[Source]:
     """The next sources to fit. A peak under half the highest may be a side lobe of that."""
     sky, grid, found = state.sky, places(floor.shape), []
-    holes = np.nan_to_num(state.likelihood.of_references / state.leftover(grid))
-    # A source or a disk of the target's makes holes too, but beside something higher.
-    reach = 3 * sky.fwhm + np.deg2rad(np.ptp(sky.angles)) * np.abs(grid)
-    for image, least in ((state.residual, floor), (holes, np.maximum(floor, SURE[1]))):
+    holes = state.likelihood.of_references
+    holes = np.nan_to_num(holes / state.leftover(grid)) if sky.n_references else holes
+    for image in (state.residual, holes)[: 1 + bool(sky.n_references)]:
+        least = np.maximum(floor, SURE[1]) if image is holes else floor
         peaks = local_peaks(np.where(image > least, image, 0), image > least, RESOLVED * sky.fwhm)
         for x, y, value in zip(*peaks, strict=True):
-            near = np.abs(grid - grid[y, x]) < reach[y, x] if image is holes else None
+            # A source or a disk of the target's makes holes too, but beside something higher.
+            reach = 3 * sky.fwhm + np.deg2rad(np.ptp(sky.angles)) * abs(grid[y, x])
+            near = np.abs(grid - grid[y, x]) < reach if image is holes else None
             if near is None or value > np.nanmax(state.residual[near], initial=0):
                 place, flux = summit(image, grid[y, x]), np.zeros(len(sky.psf.widths))
                 found.append(Source(place, flux, first_value=value, in_references=image is holes))

@@ -54,12 +54,18 @@ class Columns:
         source = core_of(source)
         terms = noise.sky.psf.terms(source.reach) if moves and len(source.shape) else ()
         trail, own, nudge = Trail(noise, source), noise.sky.image_of(source), _NUDGE * noise.fwhm
-        first, *others = trail.forward(np.array([own, *terms]))
-        nudged = (source._replace(place=source.place + nudge * way) for way in (1, 1j) * moves)
-        slopes = [(trail.forward(own, one) - first) / np.float32(nudge) for one in nudged]
         self.noise, self.pixels, self.rings = noise, trail.pixels, trail.rings
-        self.values = np.array([first, *slopes, *others])  # (column, channel, pixel, frame)
         self._z = trail.of(noise.z)
+        # (column, channel, pixel, frame)
+        self.values = np.empty((1 + 2 * moves + len(terms), *self._z.shape), np.float32)
+        first, *slopes = self.values[: 1 + 2 * moves]
+        trail.forward(own, out=first)
+        for way, slope in zip((1, 1j), slopes, strict=False):
+            trail.forward(own, source._replace(place=source.place + nudge * way), slope)
+            slope -= first
+            slope /= np.float32(nudge)
+        if len(terms):
+            trail.forward(np.asarray(terms), out=self.values[3:])
         weighted = trail.weighted(self._z).reshape(len(first), -1, 1)
         # Hᵀ C⁻¹ d, with a row for each column and channel
         self.score = (self.values.reshape(*self.values.shape[:2], 1, -1) @ weighted).ravel()
@@ -226,7 +232,7 @@ def own_image(noise: Noise, z: Array, source: Source, fit: Fit) -> tuple[Source,
     size, gradient = (white.size,) * 2, backward(trail.of(z)) - white.ravel()
     normal = LinearOperator(size, lambda values: values + backward(forward(values)), dtype=float)
     guide = LinearOperator(size, preconditioned, dtype=float)
-    step, _ = cg(normal, gradient, rtol=0.03 if is_trial else 1e-3, maxiter=_STEPS, M=guide)
+    step, _ = cg(normal, gradient, rtol=0.1 if is_trial else 1e-3, maxiter=_STEPS, M=guide)
     if not is_trial:
         take_from(z, trail.pixels, forward(step))
     by_chance = band.mean() * np.sum(known / (1 + known))

@@ -42,44 +42,64 @@ class Likelihood:
     in the place of the science frames.
     """
 
-    def __init__(self, noise: Noise) -> None:
+    def __init__(self, noise: Noise, fitted: Array | None = None) -> None:
+        """`fitted` is true where the sky's noise may have been fitted, and so is too low."""
         self.noise, self.sky = noise, noise.sky
-        sky, grid, count = noise.sky, noise.sky.grid, len(noise.sky.angles)
+        sky, grid = noise.sky, noise.sky.grid
         sweep = np.deg2rad(np.ptp(sky.angles)) * field_radius(grid.shape) / 2
         self.turns = bool(not sky.n_references or sweep > sky.fwhm)
-        matched = noise.matched()
+        if "coverage" not in noise.kept:
+            noise.kept["coverage"] = self._coverage(sky.phases)
+        shares, weights = (one if self.turns else one[[0, 0]] for one in noise.kept["coverage"])
+        self.coverage: Array = shares[0]
+        self.second_coverage: Array = shares[1]
+        self._weights: Array = weights[0]
+        (self.b, other, shared), (self._expected, variance, of_shared) = self._sums()
+
+        def normalised(image: Array, variance: Array, which: int) -> tuple[Array, Array]:
+            sigma = np.sqrt(weights[which] * variance)
+            sigma[~((sigma > 0) & (shares[which] > _SEEN))] = np.nan
+            return image / sigma, sigma
+
+        self.direct, self.sigma = normalised(self.b, self._expected, 0)
+        self.second = normalised(other, variance, 1)[0]
+        level = self._level([self.direct, self.second][: 1 + self.turns])
+        self.second /= level if self.turns else self._level([self.second])
+        if fitted is not None:
+            level = np.fmax(level, self._level([np.where(fitted, np.nan, self.direct)]))
+        self.direct /= level
+        self.sigma *= level
+
+        self.of_references = np.broadcast_to(np.float32(0), grid.sky)
+        if sky.n_references:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                shared = shared / (level * np.sqrt(of_shared * self._weights))
+            is_seen = (self.coverage > 0.9) & (separations(grid.sky) < field_radius(grid.shape))
+            self.of_references = np.where(is_seen & np.isfinite(shared), -shared, 0)
+
+    def _sums(self) -> tuple[list[Any], list[Any]]:
+        """b and its variance: of `direct`, of `second`, and of a source that stays where it is.
+
+        C⁻¹d sums to 0 over the frames, so the last is minus what the references share.
+        """
+        sky, grid, count = self.sky, self.sky.grid, len(self.sky.angles)
+        matched = self.noise.matched()
         rings = grid.streamed(matched, count + (not self.turns))
         self._matched_references = () if self.turns else matched(slice(count, -1))
         del matched
-
-        science, phases = [ring[:, :count] for ring in rings], sky.phases
-        self.b, self._expected = grid.added(science, phases), self._variance(science, phases)
-        if "coverage" not in noise.kept:
-            noise.kept["coverage"] = self._coverage(phases)
-        shares, weights = noise.kept["coverage"]
-        self.coverage, self._weights = shares[0], weights[0]
+        science = [ring[:, :count] for ring in rings]
         still = grid.phases(np.full(count, sky.angles.mean()))
-        if self.turns:
-            other, variance = grid.added(science, phases.conj()), self._expected
-        else:
-            held_out = [ring[:, count:] for ring in rings], still[:, :1]
-            other, variance = grid.added(*held_out), self._variance(*held_out)
-            shares, weights = shares[[0, 0]], weights[[0, 0]]
-        sigmas = np.sqrt(np.where(shares > _SEEN, weights * [self._expected, variance], np.nan))
-        sigmas[~(sigmas > 0)] = np.nan
-        pair = np.array([self.b, other]) / sigmas
-        levels = [self._level(pair)] * 2 if self.turns else [self._level(one[None]) for one in pair]
-        self.direct, self.second = pair / levels
-        self.sigma, self.second_coverage = sigmas[0] * levels[0], shares[1]
 
-        # C⁻¹d sums to 0 over the frames, so what the references share is minus the science's sum.
-        self.of_references = np.zeros(grid.sky)
-        if sky.n_references:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                shared = grid.added(science, still) / np.sqrt(self._variance(science, still))
-                shared /= levels[0] * np.sqrt(self._weights)
-            is_seen = (self.coverage > 0.9) & (separations(grid.sky) < field_radius(grid.shape))
-            self.of_references = np.where(is_seen & np.isfinite(shared), -shared, 0)
+        def summed(rings: list[Array], phases: Array) -> tuple[Array, Array]:
+            return grid.added(rings, phases), self._variance(rings, phases)
+
+        direct = summed(science, sky.phases)
+        if self.turns:
+            second = grid.added(science, sky.phases.conj()), direct[1]
+        else:
+            second = summed([ring[:, count:] for ring in rings], still[:, :1])
+        shared = summed(science, still) if sky.n_references else (None, None)
+        return [direct[0], second[0], shared[0]], [direct[1], second[1], shared[1]]
 
     @property
     def a(self) -> Array:
@@ -148,7 +168,7 @@ class Likelihood:
         found = np.array(maps)
         # All share a profile, on which each has its own slow trend.
         found /= self._level(found * MEDIAN_PER_SIGMA, _POOLED * 2, True) / MEDIAN_PER_SIGMA
-        return np.array([one / self._level(one[None]) for one in found])
+        return np.array([one / self._level([one]) for one in found])
 
     def _passed(self) -> Array | float:
         """The mean square of the transmission at each separation."""
@@ -167,7 +187,7 @@ class Likelihood:
         """
         grid, fwhm = self.sky.grid, self.sky.fwhm
         powers = [np.sum(ring.real**2 + ring.imag**2, axis=1) for ring in rings]
-        parts = [np.concatenate([ring.real, ring.imag]) for ring in rings]
+        parts = (np.concatenate([ring.real, ring.imag]) for ring in rings)
         shapes = np.array([x.T @ x / (p.sum() or 1) for x, p in zip(parts, powers, strict=True)])
         pool = np.exp(-(((grid.radii[:, None] - grid.radii) / (_POOLED * fwhm)) ** 2) / 2)
         pool *= grid.counts * np.array([power.any() for power in powers])
@@ -178,7 +198,9 @@ class Likelihood:
             e = waves[:, : len(power)]
             terms = power * np.einsum("kmt,kmt->m", e @ shape, e)
             profile.append(max(2 * terms.sum() - terms[0], 0))  # harmonics ±k, and 0
-        return np.interp(separations(grid.sky), grid.radii, np.sqrt(profile)) ** 2
+        return (
+            np.interp(separations(grid.sky), grid.radii, np.sqrt(profile)).astype(np.float32) ** 2
+        )
 
     def _coverage(self, phases: Array) -> tuple[Array, Array]:
         """For both signs of the angles: the share of the frames that hold each position, and its
@@ -207,14 +229,21 @@ class Likelihood:
 
         shares, weights = map(along_tracks, held)
         usual = radial_mean(weights[0], field(grid.sky), grid.step)
-        return shares, np.maximum(weights, 0) / np.where(usual > 0, usual, np.inf)
+        return shares, np.maximum(weights, 0) / np.where(usual > 0, usual, np.inf).astype(
+            np.float32
+        )
 
-    def _level(self, images: Array, width: float = _NORMALISED, is_steep: bool = False) -> Array:
+    def _level(
+        self, images: Array | list[Array], width: float = _NORMALISED, is_steep: bool = False
+    ) -> Array:
         """γ of equation 8: the maps' RMS within `width` FWHM of each separation."""
-        known = np.isfinite(images).sum(axis=0)
-        variance = np.full(known.shape, np.inf if is_steep else 1)
+        known = sum(np.isfinite(image).astype(np.float32) for image in images)
+        is_known, variance = np.asarray(known > 0), np.array(np.inf if is_steep else 1, np.float32)
         for _ in range(2 + is_steep):
             # Capped at 3σ, so that a source hardly raises its own noise. That loses 0.5%.
-            squares = np.nansum(np.minimum(images**2, 9 * variance), axis=0) / 0.995
-            variance = radial_mean(squares / np.maximum(known, 1), known > 0, width * self.sky.fwhm)
+            squares = sum(np.fmax(np.minimum(image**2, 9 * variance), 0) for image in images)
+            squares /= 0.995 * np.maximum(known, 1)
+            variance = radial_mean(np.asarray(squares), is_known, width * self.sky.fwhm).astype(
+                "f4"
+            )
         return np.sqrt(np.where(variance > 0, variance, np.nan))

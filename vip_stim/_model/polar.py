@@ -54,7 +54,7 @@ class PolarGrid:
         series *= self._unblurring
         values = fft.irfft(series, self._around, norm="forward")
         values = ndimage.spline_filter1d(values, axis=0, mode="reflect", output=np.float32)
-        image = np.zeros(self.sky)
+        image = np.zeros(self.sky, np.float32)
         for turn in range(4):
             turned = np.roll(values, -turn * self._around // 4, axis=1)
             np.rot90(image, turn)[self._quadrant] += self._reader @ turned.ravel()

@@ -52,7 +52,11 @@ class Solution:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        return Likelihood(self.noise)
+        # Where the field turns little, an own image takes the noise under it too.
+        owners = [one for one in self.sources if one.free is not None]
+        grid, fwhm = places(self.sky.grid.sky) if owners else 0, self.sky.fwhm
+        under = [np.abs(grid - one.place) < (one.reach - 1) * fwhm for one in owners]
+        return Likelihood(self.noise, np.any(under, axis=0) if owners else None)
 
     @cached_property
     def with_emission(self) -> tuple[Array, bool]:
@@ -92,7 +96,8 @@ class Solution:
     @cached_property
     def residual(self) -> Array:
         """The detection map without the sources, and without the rings that they left."""
-        return self.likelihood.direct / self.leftover(places(self.sky.grid.sky))
+        image = self.likelihood.direct
+        return image / self.leftover(places(image.shape)) if self.sources else image
 
     def leftover(self, where: Array | complex, without: int | None = None) -> Array:
         """r of equation 12, from every source but one."""
@@ -251,7 +256,12 @@ class Solution:
             frames = len(self.sky.path(source))
             flickers = frames > 1 and fit.height > max(_FLICKERING * np.sqrt(frames), 10 * fit.step)
             if z is None and (flickers or source.free is not None):
-                z = self.noise.whiten(self.stack.residuals(self.sky, [*after.values()]))
+                is_small = max(one.step for one in fits) < 1
+                z = (
+                    self.noise.z.copy()
+                    if is_small and all(one.source.free is None for one in fits)
+                    else self.noise.whiten(self.stack.residuals(self.sky, [*after.values()]))
+                )
             if z is not None and source.free is not None:
                 source, gain, by_chance = own_image(self.noise, z, source, fit)
                 squares += max(gain - by_chance / 2, 0)

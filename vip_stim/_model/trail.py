@@ -54,9 +54,12 @@ class Trail:
             for view in self._views
         ]
 
-    def forward(self, images: Array, source: Source | None = None) -> Array:
+    def forward(
+        self, images: Array, source: Source | None = None, out: Array | None = None
+    ) -> Array:
         """From (..., channel, y, x) images: of the source, or of another beside it."""
-        values = np.empty((*images.shape[:-2], len(self.pixels), self._count), np.float32)
+        shape = *images.shape[:-2], len(self.pixels), self._count
+        values = np.empty(shape, np.float32) if out is None else out
         for channel, view in enumerate(self._views):
             light = self._light(images[..., channel, :, :], channel, source)
             if not view.is_steady:
