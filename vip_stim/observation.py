@@ -379,7 +379,9 @@ class Observation:
     def _search(self, is_quiet: bool = False) -> Search:
         """The whitened search of the cube itself."""
         with collecting() if is_quiet else nullcontext():
-            return self._once("search", lambda: search(*stacked(self._data)))
+            return self._once(
+                "search", lambda: search(*stacked(self._data), self._kept.get("known", ()))
+            )
 
     def _detection(self, recipe: Recipe, fap: float | None) -> tuple[Detection, Reduction]:
         reduction, (name,) = Reduction(self._data, recipe), recipe.methods
@@ -410,9 +412,14 @@ class Observation:
     def _without(self, found: Measurement) -> "Observation":
         if not found.estimates:
             return self
-        return self._once(
-            id(found), lambda: self._of(less_sources(self._data, found), self._inputs, self._nproc)
-        )
+
+        def cleaned() -> Observation:
+            made = self._of(less_sources(self._data, found), self._inputs, self._nproc)
+            # Its search starts from the other sources, which need not be found again.
+            made._kept["known"] = found.solution.sources[len(found.estimates) :]
+            return made
+
+        return self._once(id(found), cleaned)
 
     def _curve(
         self, recipe: Recipe, wanted: CurveRequest, remove: Any, verbose: bool

@@ -144,7 +144,9 @@ def value_at(image: Array, place: complex | Array, beyond: str = "constant") -> 
     """Between pixels, at x + iy from the star; 0 without data, or `beyond` the edge "nearest"."""
     where = np.atleast_1d(place)
     pixels = [where.imag + image.shape[0] // 2, where.real + image.shape[1] // 2]
-    found = ndimage.map_coordinates(np.nan_to_num(image), pixels, order=1, mode=beyond)
+    found = ndimage.map_coordinates(image, pixels, order=1, mode=beyond)
+    if not np.isfinite(found).all():
+        found = ndimage.map_coordinates(np.nan_to_num(image), pixels, order=1, mode=beyond)
     return found.reshape(np.shape(place))
 
 

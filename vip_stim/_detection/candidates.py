@@ -46,7 +46,7 @@ _SEEN = 3.0  # σ
 def listed(found: Search, threshold: float, region: Array) -> tuple[list[Candidate], ...]:
     """The sources, and the peaks that are only what their removal left."""
     image, star, fwhm = found.direct, _star(found), found.sky.fwhm
-    grid, sources, lobes = places(image.shape), [], []
+    grid, sources, lobes = places(image.shape), list[Candidate](), list[Candidate]()
     # Beside a very bright source the noise is ill measured, and a faint peak needs a fit's support.
     state = found.solution
     is_dazzled = bool((state.heights > 5 * BRIGHT).any())

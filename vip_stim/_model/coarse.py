@@ -1,7 +1,7 @@
 """The grid that S resamples frames to, its rings, and the cosine transforms that lead there.
 
-It has as many pixels as the frames have cosine modes up to `BAND`. Each channel is shrunk about the
-star by its wavelength, so that speckles line up. Cosines put no step at the frames' edge.
+It has about as many pixels as the frames have cosine modes up to `BAND`. Each channel is shrunk
+about the star by its wavelength, so that speckles line up. Cosines put no step at the edge.
 """
 
 from collections.abc import Iterator
@@ -24,11 +24,9 @@ class CoarseGrid:
     def __init__(self, shape: Shape, fwhm: float, scales: tuple[float, ...] | None) -> None:
         self._frame, self._scales = shape, scales
         # Dense matrices serve any magnification, but their cost grows as the cube of the side.
-        self._by_fft = scales is None and all(n >= (400 if _fast(n) == n else 900) for n in shape)
+        self._by_fft = scales is None and all(_suits_fft(n) or n >= 900 for n in shape)
         counts = (int(2 * BAND * n / fwhm) + 1 for n in shape)
-        self.shape = tuple(
-            min(_fast(m) if self._by_fft else m, n) for m, n in zip(counts, shape, strict=True)
-        )
+        self.shape = tuple(min(_fast(m), n) for m, n in zip(counts, shape, strict=True))
         sides = list(zip(shape, self.shape, strict=True))
         self.axes = [(np.arange(m) + 0.5) * n / m - 0.5 - n // 2 for n, m in sides]  # in pixels
         down, across = (np.arange(m) / (2 * n) * fwhm for n, m in sides)
@@ -117,13 +115,13 @@ coarse_grid = lru_cache(maxsize=1)(CoarseGrid)
 
 def from_modes(modes: Array) -> Array:
     """The orthonormal inverse cosine transform of (..., y, x) values."""
-    if all(n >= 250 and _fast(n) == n for n in modes.shape[-2:]):
+    if all(map(_suits_fft, modes.shape[-2:])):
         return fft.idctn(modes, axes=(-2, -1), norm="ortho")
     return sandwich(_waves(modes.shape[-2]), modes, _waves(modes.shape[-1]))
 
 
 def to_modes(images: Array) -> Array:
-    if all(n >= 250 and _fast(n) == n for n in images.shape[-2:]):
+    if all(map(_suits_fft, images.shape[-2:])):
         return fft.dctn(images, axes=(-2, -1), norm="ortho")
     return sandwich(_waves(images.shape[-2]).T, images, _waves(images.shape[-1]).T)
 
@@ -137,6 +135,10 @@ def sandwich(rows: Array, images: Array, columns: Array) -> Array:
 @lru_cache(16)
 def _waves(count: int) -> Array:
     return fft.idct(np.eye(count, dtype=np.float32), axis=0, norm="ortho")
+
+
+def _suits_fft(count: int) -> bool:
+    return count >= 48 and _fast(count) == count
 
 
 def _fast(count: int) -> int:

@@ -54,20 +54,17 @@ class PolarGrid:
         series *= self._unblurring
         values = fft.irfft(series, self._around, norm="forward")
         values = ndimage.spline_filter1d(values, axis=0, mode="reflect", output=np.float32)
+        turns = np.stack([np.roll(values, -k * self._around // 4, axis=1) for k in range(4)], -1)
         image = np.zeros(self.sky, np.float32)
-        for turn in range(4):
-            turned = np.roll(values, -turn * self._around // 4, axis=1)
-            np.rot90(image, turn)[self._quadrant] += self._reader @ turned.ravel()
-        image[self.sky[0] // 2, self.sky[1] // 2] /= 4  # which all quadrants hold
+        image.ravel()[self._quadrants] = self._reader @ turns.reshape(-1, 4)
         return image
 
     def spread(self, image: Array, phases: Array) -> Array:
         """The adjoint of `harmonics` followed by `added`: a sky image, as each frame has it."""
-        image, values = image.astype(np.float32), np.zeros((len(self.radii), self._around), "f4")
-        image[self.sky[0] // 2, self.sky[1] // 2] /= 4
-        for turn in range(4):
-            turned = (self._reader.T @ np.rot90(image, turn)[self._quadrant]).reshape(values.shape)
-            values += np.roll(turned, turn * self._around // 4, axis=1)
+        image = image.astype(np.float32)
+        image[self.sky[0] // 2, self.sky[1] // 2] /= 4  # which all quadrants hold
+        turns = (self._reader.T @ image.ravel()[self._quadrants]).reshape(len(self.radii), -1, 4)
+        values = sum(np.roll(turns[..., k], k * self._around // 4, axis=1) for k in range(4))
         values = ndimage.spline_filter1d(values, axis=0, mode="reflect", output=np.float32)
         series = fft.rfft(values)[:, : len(self.orders)] * self._unblurring
         samples = [
@@ -90,14 +87,15 @@ class PolarGrid:
         return _interpolator(y, x, self.shape, inside, wraps=False)
 
     @cached_property
-    def _quadrant(self) -> Array:
-        """A quarter of the sky, with its centre. Quarter turns bring the rest there."""
-        where = places(self.sky)
-        return field(self.sky) & (((where.real > 0) & (where.imag >= 0)) | (where == 0))
+    def _quadrants(self) -> Array:
+        """(pixel, turn): the flat indices of a quarter of the sky, and of its quarter turns."""
+        where, cells = places(self.sky), np.arange(self.sky[0] ** 2).reshape(self.sky)
+        first = field(self.sky) & (((where.real > 0) & (where.imag >= 0)) | (where == 0))
+        return np.stack([np.rot90(cells, turn)[first] for turn in range(4)], axis=1)
 
     @cached_property
     def _reader(self) -> sparse.csr_array:
-        where, around = places(self.sky)[self._quadrant], self._around
+        where, around = places(self.sky).ravel()[self._quadrants[:, 0]], self._around
         ring, turn = np.abs(where) / self.step - 0.5, np.angle(where) * around / (2 * np.pi)
         return _interpolator(ring, turn, (len(self.radii), around), np.isfinite(ring), wraps=True)
 

@@ -102,13 +102,22 @@ class Solution:
     def leftover(self, where: Array | complex, without: int | None = None) -> Array:
         """r of equation 12, from every source but one."""
         found = np.ones(np.shape(where))
-        for index, profile in enumerate(self.leftovers):
-            radii = (np.arange(len(profile)) + 0.5) / 3
-            if index != without and not self.sources[index].in_references:
-                profile = np.maximum(profile, self._mistaken(index, radii))
-            if profile.max() > 1 and index != without:
+        for index, (radii, profile) in self._spoiling.items():
+            if index != without:
                 away = np.abs(where - self.places[index]) / self.sky.fwhm
                 found = np.maximum(found, np.interp(away, radii, profile, right=1))
+        return found
+
+    @cached_property
+    def _spoiling(self) -> dict[int, tuple[Array, Array]]:
+        """Radii in FWHM and r there, about each source that raises it."""
+        found = {}
+        for index, profile in enumerate(self.leftovers):
+            radii = (np.arange(len(profile)) + 0.5) / 3
+            if not self.sources[index].in_references:
+                profile = np.maximum(profile, self._mistaken(index, radii))
+            if profile.max() > 1:
+                found[index] = radii, profile
         return found
 
     def _mistaken(self, index: int, radii: Array) -> Array:

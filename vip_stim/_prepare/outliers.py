@@ -31,12 +31,10 @@ class FrameNoise:
     def __init__(self, sample: Array, fwhm: float) -> None:
         known = np.isfinite(sample).all(axis=0) & field(sample.shape)
         sample = np.where(known, sample, 0)
-        self.usual = np.sort(sample, axis=0)[(len(sample) - 1) // 2 :][: 2 - len(sample) % 2].mean(
-            0
-        )
+        self.usual = np.mean(_ordered(sample)[(len(sample) - 1) // 2 : len(sample) // 2 + 1], 0)
         left = np.abs(sample - self.usual)
         self.known = known & left.any(axis=0)
-        noise = ring_medians(np.sort(left, axis=0)[3 * len(left) // 4], self.known)
+        noise = ring_medians(_ordered(left)[3 * len(left) // 4], self.known)
         self.weights = np.divide(self.known, noise, out=np.zeros_like(noise), where=noise > 0)
         self._rows, self._lag = slice(None, None, max(known.size // 4000, 1)), round(fwhm)
         self._typical = 1.0
@@ -110,6 +108,20 @@ def mend(frames: Array, lone: Array | None, psf: Array, fwhm: float) -> None:
         frames[part].ravel()[spikes] = values * noise[part].ravel()[spikes // frames[0].size]
 
     for_each(replace, blocks(len(frames), 2 * frames[0].size))
+
+
+def _ordered(frames: Array) -> list[Array]:
+    """Each pixel's values in rising order. For a few frames an insertion sort beats NumPy's."""
+    if len(frames) > 10:
+        return list(np.sort(frames, axis=0))
+    found = list(frames)
+    for last in range(1, len(found)):
+        for t in range(last, 0, -1):
+            found[t - 1 : t + 1] = (
+                np.minimum(*found[t - 1 : t + 1]),
+                np.maximum(*found[t - 1 : t + 1]),
+            )
+    return found
 
 
 def _count_around(flags: Array, beyond: Literal["edge", "constant"]) -> Array:
