@@ -239,7 +239,7 @@ def _glaring(state: Solution, floor: Array, peaks: list[Source]) -> list[Source]
     frames = state.residuals * weights
     image = sky.adjoint(frames * weights, noise.spectrum)
     place = summit(image, grid.flat[image.argmax()])
-    known = [*state.places, *(peak.place for peak in peaks)]
+    known = [one.place for one in (*state.sources, *peaks) if not one.in_references]
     if floor.flat[image.argmax()] >= SURE[0] or any(abs(place - p) < sky.fwhm for p in known):
         return []
     source = Source(place, noise.spectrum)

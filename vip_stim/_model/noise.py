@@ -127,7 +127,7 @@ class Noise:
 
     def solve(self, frames: Array) -> Array:
         """C⁻¹ on (channel, frame, y, x) values, over the share of the coarse modes that are in
-        `BAND`, which is about π/4. No result depends on that scale, since σ_b is measured."""
+        `BAND`, which is about ¾. No result depends on that scale, since σ_b is measured."""
         return np.array(list(self._solved(self.weighted(self.whiten(frames)))))
 
     def matched(self) -> Callable[[slice], Array]:

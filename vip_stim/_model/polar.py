@@ -56,7 +56,8 @@ class PolarGrid:
         values = ndimage.spline_filter1d(values, axis=0, mode="reflect", output=np.float32)
         turns = np.stack([np.roll(values, -k * self._around // 4, axis=1) for k in range(4)], -1)
         image = np.zeros(self.sky, np.float32)
-        image.ravel()[self._quadrants] = self._reader @ turns.reshape(-1, 4)
+        image.ravel()[self._quadrants] = found = self._reader @ turns.reshape(-1, 4)
+        image.ravel()[image.size // 2] = found[self._quadrants == image.size // 2].mean()
         return image
 
     def spread(self, image: Array, phases: Array) -> Array:
