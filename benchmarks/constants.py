@@ -6,7 +6,7 @@ from unittest import mock
 
 import numpy as np
 
-from vip_stim._model import covariances, emission, likelihood, noise
+from vip_stim._model import coarse, covariances, emission, likelihood, noise
 from vip_stim.datasets import load_betapic
 
 from . import faint
@@ -15,9 +15,10 @@ from .gain import snr, whitened
 
 CONSTANTS = {
     covariances: ("_PRIOR", "_SMOOTHING"),
+    coarse: ("_RING", "_RING_GROWTH"),
     noise: (
         *("_PRIOR_FRAMES", "_NOISIEST", "_SPECTRUM_FLOOR", "_PATCH", "_PATCH_SAMPLES"),
-        *("_RING", "_RING_GROWTH", "_NARROW", "_WIDE", "_WIDE_SHARE"),
+        *("_NARROW", "_WIDE", "_WIDE_SHARE"),
     ),
     emission: ("_ALLOWED",),
     likelihood: ("_POOLED", "_NORMALISED"),
@@ -29,6 +30,7 @@ def main():
     both = real, replace(real, angle_list=-real.angle_list)
 
     def depth():
+        coarse.coarse_grid.cache_clear()
         radii, fluxes = real.fwhm * faint.SEPARATIONS, [110, 40, 15, 8]
         return np.mean([snr(partial(whitened, data), data, radii, fluxes) for data in both], axis=0)
 

@@ -8,6 +8,7 @@ from scipy import linalg
 
 from vip_stim._base.geometry import value_at
 from vip_stim._detection.stacking import stacked
+from vip_stim._model.coarse import CoarseGrid
 from vip_stim._model.fit import information, refined
 from vip_stim._model.likelihood import Likelihood
 from vip_stim._model.noise import Noise
@@ -123,6 +124,18 @@ def test_the_skys_forward_and_adjoint_pass_the_dot_test(rng, fwhm, channels):
     image, frames = rng.normal(size=sky.grid.sky), rng.normal(size=(channels, 6, 30, 33))
     there = np.vdot(sky.forward(image, spectrum), frames)
     assert there == pytest.approx(np.vdot(image, sky.adjoint(frames.astype("f4"), spectrum)), 2e-3)
+
+
+@pytest.mark.parametrize("side", [96, 101])
+def test_the_coarse_grid_has_the_cosine_modes_by_fft_and_by_matrices(side, rng):
+    grid, frames = CoarseGrid((side, side), FWHM, None), rng.normal(size=(2, side, side))
+    count, frames = grid.shape[0], frames.astype("f4")
+    forward, back = cosines(count, np.arange(side), side), cosines(count, np.arange(count), count).T
+    modes = grid.modes(frames, 0)
+    assert_allclose(modes, forward @ frames @ forward.T, atol=1e-4)
+    assert_allclose(grid.frames(modes, 0), forward.T @ modes @ forward, atol=1e-4)
+    assert_allclose(grid.sampled(modes)[:, grid.rank], back @ modes @ back.T, atol=1e-4)
+    assert_allclose(grid.analysed(grid.sampled(modes)), modes, atol=1e-4)
 
 
 def trail_case(name):
