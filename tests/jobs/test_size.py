@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_finds_only
 
 from vip_stim import derotate, normalized_stim_map, residual_cube, roc_stim, stim_detect, stim_map
-from vip_stim._prepare import cubes as limits
+from vip_stim._classical import recipe, steps
 
 
 def peak_bytes(call):
@@ -88,7 +88,8 @@ def test_estimates_are_within_a_factor_two_of_the_peak(monkeypatch, rng, job, dt
     cube, angles, asked = rng.standard_normal(shape, dtype), np.linspace(0, 90, shape[-3]), []
     warm = rng.normal(size=(20, 31, 31))  # imports
     stim_detect(warm, angles[:: len(angles) // 20][:20], 4, algo="median_sub", verbose=False)
-    monkeypatch.setattr(limits, "check_memory", lambda needed, *_: asked.append(needed))
+    for module in (recipe, steps):
+        monkeypatch.setattr(module, "check_memory", lambda needed, *_: asked.append(needed))
     peak = peak_bytes(lambda: call(cube, angles))
     assert peak / 2 < asked[0] < 2 * peak
 

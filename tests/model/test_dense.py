@@ -12,7 +12,7 @@ from vip_stim._model.coarse import CoarseGrid
 from vip_stim._model.fit import information, refined
 from vip_stim._model.likelihood import Likelihood
 from vip_stim._model.noise import Noise
-from vip_stim._model.psf import BAND, PSF
+from vip_stim._model.psf import PSF
 from vip_stim._model.sky import Sky, Source
 from vip_stim._model.solution import Solution
 from vip_stim._model.trail import Trail, take_from
@@ -253,8 +253,8 @@ def test_the_learnt_inverse_is_that_of_a_known_covariance(rng):
     expected = np.tensordot(
         np.linalg.pinv(centring @ in_time @ centring, 1e-9), inverse @ h @ inverse, 1
     )
-    found, share = noise.solve(h[None])[0], np.mean(noise.grid.frequency < BAND)
-    assert np.vdot(h, found) == pytest.approx(np.vdot(h, expected) / share, rel=0.1)
+    found = noise.solve(h[None])[0]
+    assert np.vdot(h, found) == pytest.approx(np.vdot(h, expected), rel=0.1)
     assert np.corrcoef(found.ravel(), expected.ravel())[0, 1] > 0.97
 
 

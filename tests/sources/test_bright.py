@@ -6,6 +6,8 @@ from helpers import assert_finds_only, injected
 from numpy.testing import assert_allclose
 
 from vip_stim import Observation
+from vip_stim._base.geometry import places
+from vip_stim._model.solution import with_own_image
 from vip_stim.datasets import simulate_adi, simulate_rdi
 
 pytestmark = pytest.mark.filterwarnings("ignore::vip_stim.StimWarning")
@@ -44,13 +46,12 @@ def test_a_source_that_hardly_moves_is_not_lost_in_its_own_pixels_variance(kind,
 def test_an_own_image_leaves_unit_noise_on_the_rest_of_its_circle():
     levels = []
     for seed in range(4):
-        data, (x0, y0), _ = at_snr(STILL["no rotation"], 800, seed)
-        obs = observed(data, has_template=False)
-        (source, *_), image = obs._search().solution.sources, obs.detect(verbose=False).residual_map
-        assert source.free is not None
-        y, x = np.indices(image.shape)
-        away, radius = np.hypot(x - x0, y - y0), np.hypot(x - 31, y - 31)
-        levels.append(image[(away > 6 * data.fwhm) & (radius < 28)].std())
+        data, *_ = at_snr(STILL["no rotation"], 800, seed)
+        state = observed(data)._search().solution
+        state = state.refitted([with_own_image(state.sources[0], state.sky)], 0.5)
+        image = state.likelihood.direct
+        where = places(image.shape)
+        levels.append(image[(abs(where - 12) > 6 * data.fwhm) & (abs(where) < 28)].std())
     assert np.mean(levels) == pytest.approx(1, abs=0.1)
 
 
@@ -58,12 +59,12 @@ def test_an_own_image_leaves_unit_noise_on_the_rest_of_its_circle():
 def test_a_crowd_of_stars_is_listed_and_measured(rng):
     data, turns = simulate_adi(30, 121, seed=2), np.arange(12)
     fluxes = 10 ** rng.uniform(2.5, 3.7, 12)
-    cube, places = injected(
+    cube, where = injected(
         data, *zip(fluxes, np.sqrt(250 + 220 * turns), 137.5 * turns, strict=True)
     )
     obs = observed(data, cube=cube)
-    assert_finds_only(obs.detect(0.001, verbose=False), *places, within=0.2)
-    table = obs.measure(np.array(places, float), verbose=False).companions
+    assert_finds_only(obs.detect(0.001, verbose=False), *where, within=0.2)
+    table = obs.measure(np.array(where, float), verbose=False).companions
     assert_allclose((table.flevel - fluxes) / table.flevel_error, 0, atol=3.5)
 
 

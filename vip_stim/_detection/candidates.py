@@ -55,10 +55,10 @@ def listed(found: Search, threshold: float, region: Array) -> tuple[list[Candida
         away, pixel = np.abs(grid - place), place + star
         peak = divmod(int(away.argmin()), image.shape[1])
         if away[peak] < 1 and image[peak] > threshold and not source.in_references:
-            is_lobe = is_dazzled and image[peak] < threshold * state.leftover(place, index)
+            left = min(state.leftover(place, index), max(map(np.max, state.leftovers)))
+            is_lobe = is_dazzled and image[peak] < threshold * left
             (lobes if is_lobe else sources).append(Candidate(pixel.real, pixel.imag, peak))
-    left = found.cropped(state.likelihood.direct)
-    for peak in peaks_above(left, threshold, region, fwhm):
+    for peak in peaks_above(found.cropped(state.likelihood.direct), threshold, region, fwhm):
         # What a bright source leaves has higher peaks than noise of its RMS.
         if not found.residual[peak] > least * found.solution.leftover(grid[peak]):
             lobes.append(Candidate(peak[1], peak[0], peak))

@@ -7,9 +7,8 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from .._classical.trajectories import LEAST_COVERAGE
 from .._model.emission import smooth_emission
 from .._model.fit import Fit, own_image, refined
 from .._model.likelihood import Likelihood
+from .._model.psf import REACH
 from .._model.sky import Sky, Source
 from .._model.solution import BRIGHT, SHAPED, Solution, with_own_image
 from .._model.stack import Stack
@@ -91,7 +91,7 @@ class Search:
     @cached_property
     def sees_smooth_emission(self) -> bool:
         state = self.solution
-        bright = list(compress(state.sources, state.heights > BRIGHT))
+        bright = [one for one in state.sources if one.reach > REACH or one.free is not None]
         return smooth_emission(self.sky, state.residuals, bright)
 
     def flux_of(self, fit: Fit) -> float:
@@ -237,15 +237,21 @@ def _glaring(state: Solution, floor: Array, peaks: list[Source]) -> list[Source]
     on_frames = places(sky.shape) / noise.scales[:, None, None]
     weights = (noise.W * (value_at(noise.glare * 1.0, on_frames) > 0.5))[:, None]
     frames = state.residuals * weights
-    image = sky.adjoint(frames * weights, noise.spectrum)
-    place = summit(image, grid.flat[image.argmax()])
-    known = [one.place for one in (*state.sources, *peaks) if not one.in_references]
-    if floor.flat[image.argmax()] >= SURE[0] or any(abs(place - p) < sky.fwhm for p in known):
-        return []
-    source = Source(place, noise.spectrum)
-    light = weights * [state.stack.subtracted(sky.point(source, c), c) for c in range(len(frames))]
-    match = np.vdot(light, frames) / (np.linalg.norm(light) * np.linalg.norm(frames) or np.inf)
-    return [source._replace(flux=0 * source.flux)] if match > _EXPLAINED else []
+    still = replace(sky, exposure_angles=np.full(len(sky.bins), sky.angles.mean()))
+    trials = []
+    for is_theirs in (False, True)[: 1 + bool(sky.n_references)]:
+        # A reference's star makes a hole in the science frames, which does not turn.
+        image = (still if is_theirs else sky).adjoint(frames * weights, noise.spectrum)
+        image *= -1 if is_theirs else 1
+        place = summit(image, grid.flat[image.argmax()])
+        source = Source(place, noise.spectrum, in_references=is_theirs)
+        light = [state.stack.subtracted(sky.point(source, c), c) for c in range(len(frames))]
+        match = np.vdot(light := weights * light, frames) / (np.linalg.norm(light) or np.inf)
+        trials.append((match / np.linalg.norm(frames), floor.flat[image.argmax()], source))
+    match, least, source = max(trials, key=lambda trial: trial[0])
+    known = (one for one in (*state.sources, *peaks) if one.in_references == source.in_references)
+    is_new = least < SURE[0] and all(abs(source.place - one.place) >= sky.fwhm for one in known)
+    return [source._replace(flux=0 * source.flux)] if is_new and match > _EXPLAINED else []
 
 
 def _due_own_images(state: Solution, new: list[Source]) -> list[int]:
@@ -271,9 +277,9 @@ def _due_own_images(state: Solution, new: list[Source]) -> list[int]:
             due.append(index)
         elif lobes or height > _RETRIED * state.sources[index].refused:
             _, gain, by_chance = own_image(state.noise, state.noise.z, core_of(fit.source), fit)
-            needed = (1.3 if is_bright or is_spoiled else 3) * by_chance + 3 * np.sqrt(by_chance)
+            needed = (1.3 if is_bright else 3) * by_chance + 3 * np.sqrt(by_chance)
             needed += np.sum(np.square(lobes))
-            due += [index] * bool(gain / state.excess[index] ** 2 > needed)
+            due += [index] * bool(gain / max(state.excess[index], 1) ** 2 > needed)
             if not lobes:
                 state.sources[index] = fit.source._replace(refused=height)
     return due

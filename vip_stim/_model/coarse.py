@@ -31,6 +31,7 @@ class CoarseGrid:
         self.axes = [(np.arange(m) + 0.5) * n / m - 0.5 - n // 2 for n, m in sides]  # in pixels
         down, across = (np.arange(m) / (2 * n) * fwhm for n, m in sides)
         self.frequency, self.step = np.hypot(down[:, None], across), max(down[1], across[1])
+        self.share = float(np.mean(self.frequency < BAND))  # of its modes, which S passes
         whole = Windows(np.zeros((2, 1), int), (shape[0], shape[1]))
         self._cosines = [
             [one[0] for one in self.cosines(whole, c, self.window())]

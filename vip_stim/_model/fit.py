@@ -52,7 +52,11 @@ class Columns:
 
     def __init__(self, noise: Noise, source: Source, moves: bool = False) -> None:
         source = core_of(source)
-        terms = noise.sky.psf.terms(source.reach) if moves and len(source.shape) else ()
+        terms = (
+            noise.sky.psf.terms(source.reach)[: len(source.shape)]
+            if moves and len(source.shape)
+            else ()
+        )
         trail, own, nudge = Trail(noise, source), noise.sky.image_of(source), _NUDGE * noise.fwhm
         self.noise, self.pixels, self.rings = noise, trail.pixels, trail.rings
         self._z = trail.of(noise.z)

@@ -126,8 +126,7 @@ class Noise:
         return z
 
     def solve(self, frames: Array) -> Array:
-        """C⁻¹ on (channel, frame, y, x) values, over the share of the coarse modes that are in
-        `BAND`, which is about ¾. No result depends on that scale, since σ_b is measured."""
+        """C⁻¹ on (channel, frame, y, x) values."""
         return np.array(list(self._solved(self.weighted(self.whiten(frames)))))
 
     def matched(self) -> Callable[[slice], Array]:
@@ -209,7 +208,7 @@ class Noise:
         modes, pool = learnt.modes[rings], learnt.pool[np.ix_(rings, rings)].astype(np.float32)
         change = np.tensordot(pool, crosses + crosses.swapaxes(1, 2), 1)
         change, cross = (modes.swapaxes(1, 2) @ one @ modes for one in (change, crosses))
-        return -float(np.sum(change * learnt.slopes[rings] * cross))
+        return -float(np.sum(change * learnt.slopes[rings] * cross)) * self.grid.share
 
     def _pixel_weights(self, residuals: Array) -> Array:
         """W: one over each pixel's deviation. Channels share it, so speckles stay alike."""
@@ -308,6 +307,9 @@ class Noise:
             scatter = np.array(for_each(between_channels, rings))
             between = self._covariances(scatter, count - 1, self._levels[1], 0)
             self.K = between.inverses().astype(np.float32)
+        self.Q *= (
+            self.grid.share
+        )  # the pixels are not independent, since only these modes are there
 
     def _covariances(self, scatter: Array, repeats: int, noise: Array, null: int) -> Covariances:
         """Each ring's, from (ring, n, n) sums over its pixels and `repeats` more samples each."""
@@ -316,7 +318,7 @@ class Noise:
         pool = (pool + _WIDE_SHARE * np.exp(-((distance / _WIDE) ** 2) / 2)) / (1 + _WIDE_SHARE)
         pixels = repeats * np.array([ring.stop - ring.start for ring in self.rings])
         samples = pool @ pixels
-        independent = np.mean(self.grid.frequency < BAND) * samples**2 / (pool**2 @ pixels)
+        independent = self.grid.share * samples**2 / (pool**2 @ pixels)
         return estimated(scatter, pool / samples[:, None], samples, independent, noise, null)
 
     def _psf_modes(self) -> Array:

@@ -95,7 +95,9 @@ class Sky:
         """The PSF as this source has it (equation 11)."""
         image = self.psf.image(source.reach)
         if len(source.shape):
-            image = image + np.tensordot(source.shape, self.psf.terms(source.reach), 1)
+            image = image + np.tensordot(
+                source.shape, self.psf.terms(source.reach)[: len(source.shape)], 1
+            )
         if source.free is not None:
             image = image + self.psf.deviation(source.free, source.reach)
         return image

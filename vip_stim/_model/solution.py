@@ -11,7 +11,7 @@ from .emission import smooth_emission
 from .fit import Fit, flickering, own_image, refined
 from .likelihood import Likelihood
 from .noise import Noise
-from .psf import REACH, leeway_at
+from .psf import N_TERMS, REACH, leeway_at
 from .sky import Sky, Source
 from .stack import Stack
 from .trail import Trail, take_from
@@ -72,7 +72,7 @@ class Solution:
         exact = np.array([np.sqrt(fit.a) * fit.throughput for fit in self.fits])
         found = np.divide(sigma, exact, out=np.full(len(exact), np.inf), where=sigma * exact > 0)
         # An own image fits some of the noise, and so may seem to beat an exact C.
-        found = np.maximum(found, [source.free is not None for source in self.sources])
+        found = np.maximum(found, [0.9 * (source.free is not None) for source in self.sources])
         return np.where([source.in_references for source in self.sources], 1, found)
 
     @cached_property
@@ -82,7 +82,7 @@ class Solution:
         is_faint = found < _MISMATCH * found.max(initial=0)
         # A very bright source spoils the measured noise far around it. No C is better than exact.
         found[is_faint] *= (
-            np.minimum(self.excess[is_faint] / 0.9, 1) if found.max(initial=0) > BRIGHT else 1
+            np.minimum(self.excess[is_faint] / 0.8, 1) if found.max(initial=0) > BRIGHT else 1
         )
         for index, place in enumerate(self.places):
             if (others := self.leftover(place, index)) > 1:
@@ -287,8 +287,8 @@ class Solution:
         """With the shape terms and the reach that a source of its height shows."""
         source, needed = fit.source, np.cbrt(_RINGS * fit.height)
         reach = next((reach for reach in _REACHES if reach > needed), _REACHES[-1])
-        if fit.height > SHAPED and not len(source.shape):
-            source = shaped(source, self.sky)
+        if fit.height > SHAPED:
+            source = shaped(source, self.sky, fit.height > BRIGHT)
         if reach > source.reach and source.reach * self.sky.fwhm < max(self.sky.shape) / 2:
             free, side = source.free, self.sky.psf.image(reach).shape[-1]
             if free is not None:
@@ -301,9 +301,10 @@ class Solution:
         )
 
 
-def shaped(source: Source, sky: Sky) -> Source:
-    """With its shape terms free."""
-    return source if len(source.shape) else source._replace(shape=np.zeros(len(sky.psf.terms())))
+def shaped(source: Source, sky: Sky, is_bright: bool = False) -> Source:
+    """With its shape terms free. Only a bright one can tell its halo from the speckles."""
+    more = N_TERMS + (is_bright or sky.psf.has_template) - len(source.shape)
+    return source._replace(shape=np.pad(source.shape, (0, more))) if more > 0 else source
 
 
 def with_own_image(source: Source, sky: Sky) -> Source:
