@@ -41,7 +41,7 @@ def large(name, cube, angles, psf, **options):
     yield f"{name}, in PCAs", f"{seconds(call) / unit:.2f}"
     yield (
         "Gain from a second thread",
-        f"{timed(lambda _: call(1))[1] / timed(lambda _: call(2))[1]:.2f}",
+        f"{timed(lambda _: call(1), 3)[1] / timed(lambda _: call(2), 3)[1]:.2f}",
     )
     tracemalloc.start()
     call()

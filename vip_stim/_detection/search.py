@@ -7,7 +7,7 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -231,27 +231,25 @@ def _glaring(state: Solution, floor: Array, peaks: list[Source]) -> list[Source]
 
     So the point that best explains the pixels of the highest variance is tried, if it fits them.
     """
-    sky, noise, grid = state.sky, state.noise, places(floor.shape)
+    sky, noise, trials = state.sky, state.noise, []
     if not noise.has_glare:
         return []
-    on_frames = places(sky.shape) / noise.scales[:, None, None]
-    weights = (noise.W * (value_at(noise.glare * 1.0, on_frames) > 0.5))[:, None]
-    frames = state.residuals * weights
-    still = replace(sky, exposure_angles=np.full(len(sky.bins), sky.angles.mean()))
-    trials = []
+    where, psf = places(sky.shape)[noise.glare], sky.psf.pixels[noise.scales.argmin()]
     for is_theirs in (False, True)[: 1 + bool(sky.n_references)]:
-        # A reference's star makes a hole in the science frames, which does not turn.
-        image = (still if is_theirs else sky).adjoint(frames * weights, noise.spectrum)
-        image *= -1 if is_theirs else 1
-        place = summit(image, grid.flat[image.argmax()])
-        source = Source(place, noise.spectrum, in_references=is_theirs)
-        light = [state.stack.subtracted(sky.point(source, c), c) for c in range(len(frames))]
-        match = np.vdot(light := weights * light, frames) / (np.linalg.norm(light) or np.inf)
-        trials.append((match / np.linalg.norm(frames), floor.flat[image.argmax()], source))
-    match, least, source = max(trials, key=lambda trial: trial[0])
+        source = Source(1 + 0j, np.zeros(len(noise.z)), in_references=is_theirs)
+        turns, own = sky.path(source), sky.frames_of(source)
+        tops = where[noise.glaring[own].argmax(axis=1)] / turns  # each frame's, on the sky
+        middle = tops[np.abs(tops[:, None] - tops).sum(axis=1).argmin()]
+        place, light = tops[np.abs(tops - middle) < sky.fwhm].mean(), np.zeros(noise.glaring.shape)
+        light[own] = value_at(psf, where - place * turns[:, None])
+        light -= light.mean(axis=0)
+        match = np.vdot(light, noise.glaring) / (np.linalg.norm(light) or np.inf)
+        trials.append((match / (np.linalg.norm(noise.glaring) or 1), source._replace(place=place)))
+    match, source = max(trials, key=lambda trial: trial[0])
     known = (one for one in (*state.sources, *peaks) if one.in_references == source.in_references)
-    is_new = least < SURE[0] and all(abs(source.place - one.place) >= sky.fwhm for one in known)
-    return [source._replace(flux=0 * source.flux)] if is_new and match > _EXPLAINED else []
+    is_new = all(abs(source.place - one.place) >= sky.fwhm for one in known)
+    is_open = value_at(1.0 * (floor < SURE[0]), source.place) > 0.5
+    return [source] if is_new and is_open and match > _EXPLAINED else []
 
 
 def _due_own_images(state: Solution, new: list[Source]) -> list[int]:
@@ -273,7 +271,7 @@ def _due_own_images(state: Solution, new: list[Source]) -> list[int]:
         is_next |= is_bright and highest < (_LOBE**2 * height if height > 5 * BRIGHT else SURE[0])
         if not (is_next and fit.source.free is None and height > SHAPED):
             continue
-        if is_spoiled and is_bright:
+        if is_bright and state.leftovers[index].max() > _SPOILED**2:  # beyond all doubt
             due.append(index)
         elif lobes or height > _RETRIED * state.sources[index].refused:
             _, gain, by_chance = own_image(state.noise, state.noise.z, core_of(fit.source), fit)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from .._base.geometry import Array, field, field_radius, ring_medians, separations
+from .._base.parallel import blocks, for_each
 from .._kernels.rotation import derotate_frames
 from .sky import Sky, Source
 
@@ -33,7 +34,10 @@ def sky_excess(modes: Array, angles: Array, shape: tuple[int, ...], fwhm: float)
         waves.append(np.float32(np.cos(np.pi * x[:, None] * k / n) * np.where(k, 1, np.sqrt(0.5))))
     rows, columns = map(np.array, waves)
     frames = rows @ modes[:, : rows.shape[1], : columns.shape[1]] @ columns.T
-    sky = derotate_frames(frames, angles, (1,))[0].sum(axis=0)
+    parts = blocks(len(frames), frames[0].size)
+    sky = np.sum(
+        for_each(lambda t: derotate_frames(frames[t], angles[t], (1,))[0].sum(0), parts), 0
+    )
     step = 1 / (2 * len(sky) * _STEP)
     rings = np.rint(np.hypot(*np.indices(sky.shape))).astype(int).ravel()
     last = max(int(SMOOTH / step), 2)

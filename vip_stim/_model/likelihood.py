@@ -6,7 +6,8 @@ If C were exact, σ_b would be √a. It is learnt, so σ_b is measured. The imag
 polar grid's `sky`, which reaches to the frames' corners.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from .._base.geometry import (
     separations,
     value_at,
 )
+from .._base.parallel import for_each
 from .fit import information
 from .noise import Noise
 from .sky import Source
@@ -93,10 +95,15 @@ class Likelihood:
         def summed(rings: list[Array], phases: Array) -> tuple[Array, Array]:
             return grid.added(rings, phases), self._variance(rings, phases)
 
-        direct = summed(science, sky.phases)
         if self.turns:
-            second = grid.added(science, sky.phases.conj()), direct[1]
+            both = (
+                partial(grid.added, science, sky.phases),
+                partial(grid.added, science, sky.phases.conj()),
+            )
+            variance, *sums = for_each(call, [partial(self._variance, science, sky.phases), *both])
+            direct, second = ((one, variance) for one in sums)
         else:
+            direct = summed(science, sky.phases)
             second = summed([ring[:, count:] for ring in rings], still[:, :1])
         shared = summed(science, still) if sky.n_references else (None, None)
         return [direct[0], second[0], shared[0]], [direct[1], second[1], shared[1]]
@@ -227,7 +234,7 @@ class Likelihood:
             rings = grid.harmonics(frames)
             return np.array([grid.added(rings, turn) for turn in (phases, phases.conj())])
 
-        shares, weights = map(along_tracks, held)
+        shares, weights = for_each(along_tracks, list(held))
         usual = radial_mean(weights[0], field(grid.sky), grid.step)
         return shares, np.maximum(weights, 0) / np.where(usual > 0, usual, np.inf).astype(
             np.float32

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.geometry import Array
+from .._base.parallel import for_each
 from .._kernels.stamps import Stamps, Windows
 from .coarse import from_modes, to_modes
 from .noise import Noise
@@ -39,7 +40,7 @@ class Trail:
     def __init__(self, noise: Noise, source: Source, is_whole: bool = False) -> None:
         self.noise, self.source, self._count = noise, source, noise.z.shape[1]
         self._frames = np.arange(self._count)[noise.sky.frames_of(source)]
-        self._views = [self._view(channel) for channel in range(len(noise.z))]
+        self._views: list[_View] = for_each(self._view, range(len(noise.z)))
         is_used = np.zeros(noise.z.shape[2], bool)
         for view in self._views:
             is_used[view.pixels] = True
@@ -60,13 +61,17 @@ class Trail:
         """From (..., channel, y, x) images: of the source, or of another beside it."""
         shape = *images.shape[:-2], len(self.pixels), self._count
         values = np.empty(shape, np.float32) if out is None else out
-        for channel, view in enumerate(self._views):
+
+        def fill(channel: int) -> None:
+            view = self._views[channel]
             light = self._light(images[..., channel, :, :], channel, source)
             if not view.is_steady:
                 for frames in light.reshape(-1, *light.shape[-3:]):
                     frames[...] = self.noise.stack.subtracted(frames, channel, self._box(view))
             found = self._whitened(light, channel)
             values[..., channel, :, :] = self._in_time(found, channel) if view.is_steady else found
+
+        for_each(fill, range(len(self._views)))
         return values
 
     def light(self, source: Source) -> Array:
