@@ -58,10 +58,9 @@ class Noise:
         """
         sky, grid, (channels, count) = self.sky, self.grid, residuals.shape[:2]
         self.W = self._pixel_weights(residuals)
-        # (frame, pixel), in the channels that `glare` has the scale of
-        self.glaring = (residuals[..., self.glare] * self.W[:, None, self.glare])[
-            self.scales == self.scales.min()
-        ].sum(0)
+        # The glaring pixels' (frame, pixel) values, in the channels that have `glare`'s scale.
+        glaring = residuals[..., self.glare] * self.W[:, None, self.glare]
+        self.glaring = glaring[self.scales == self.scales.min()].sum(axis=0)
         self.kept: dict[str, Any] = {}  # what others derive from L alone
         modes = np.empty((channels, count, *grid.shape), np.float32)
         by_channels(lambda one, c: grid.modes(one * self.W[c], c), residuals, modes, "whitening")

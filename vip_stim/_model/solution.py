@@ -14,7 +14,7 @@ from .noise import Noise
 from .psf import N_TERMS, REACH, leeway_at
 from .sky import Sky, Source
 from .stack import Stack
-from .trail import Trail, take_from
+from .trail import Trail, take_from, weighted
 
 SHAPED = 10.0  # σ, above which a source's width can be told to 10%, and its shape is fitted
 BRIGHT = 100.0  # σ; below this an own image costs a flux more accuracy than it gives
@@ -40,7 +40,9 @@ class Solution:
         self.stack, self.sky, self.sources = stack, sky, list(sources)
         self.fits: list[Fit] = []
         self.noise = noise or Noise(stack, sky).fit(self.residuals)
-        self._drift: Array | float = 0.0  # the RMS change in each pixel since L was learnt
+        self._drift = np.zeros(
+            self.noise.z.shape[2], np.float32
+        )  # each pixel's, since L was learnt
 
     @property
     def residuals(self) -> Array:
@@ -169,8 +171,14 @@ class Solution:
 
         L is learnt again only once the changes reach `_DRIFT` of a pixel's noise.
         """
-        sources, drift = [one for one in after if one is not None], self._drift
-        noise, changes = self.noise, []
+        sources, noise, changes = [one for one in after if one is not None], self.noise, []
+
+        def drifted(noise: Noise, drift: Array, pixels: Array, change: Array) -> bool:
+            squares = np.mean(change * weighted(noise, pixels, change), axis=(0, 2))
+            drift[pixels] += np.sqrt(squares.clip(0))
+            return bool(drift.max() > _DRIFT)
+
+        drift = self._drift.copy()
         for old, new in zip(before, after, strict=True):
             if new is old:
                 continue
@@ -178,17 +186,18 @@ class Solution:
             change = trail.light(new) if new else -trail.light(old)
             if new and old.flux.any():
                 change -= trail.light(old)
-            drift = drift + np.zeros(noise.z.shape[2], np.float32)
-            drift[trail.pixels] += np.sqrt(np.mean(change * trail.weighted(change), (0, 2)).clip(0))
-            if drift.max() > _DRIFT:
-                return Solution(self.stack, self.sky, sources)
             changes.append((trail.pixels, change))
-        z = noise.z.copy() if changes else noise.z
-        for pixels, change in changes:
-            take_from(z, pixels, change)
-        state = Solution(
-            self.stack, self.sky, sources, noise.with_residuals(z) if changes else noise
-        )
+            if drifted(noise, drift, *changes[-1]):
+                return Solution(self.stack, self.sky, sources)
+        if changes:
+            z, drift = noise.z.copy(), self._drift.copy()
+            for pixels, change in changes:
+                take_from(z, pixels, change)
+            noise = noise.with_residuals(z)
+            # A change that Q had learnt as noise shows its whole size only now.
+            if any(drifted(noise, drift, *one) for one in changes):
+                return Solution(self.stack, self.sky, sources)
+        state = Solution(self.stack, self.sky, sources, noise)
         state._drift = drift
         return state
 

@@ -106,15 +106,8 @@ class Trail:
         """Its part of a (channel, frame, pixel) whitened array."""
         return np.ascontiguousarray(z.take(self.pixels, axis=2).swapaxes(1, 2))
 
-    def weighted(self, values: Array, mixes_channels: bool = True) -> Array:
-        """K ⊗ Q, or Q alone, on (..., channel, pixel, frame) values."""
-        found = np.empty_like(values)
-        for j, part in self.rings:
-            one, between = values[..., part, :] @ self.noise.Q[j], self.noise.K[j]
-            if mixes_channels:
-                one = (between @ one.reshape(*one.shape[:-2], -1)).reshape(one.shape)
-            found[..., part, :] = one
-        return found
+    def weighted(self, values: Array) -> Array:
+        return weighted(self.noise, self.pixels, values)
 
     def _view(self, channel: int) -> _View:
         noise, missing = self.noise, self.noise.stack.missing
@@ -172,6 +165,14 @@ class Trail:
     @staticmethod
     def _box(view: _View) -> tuple[slice, slice]:
         return view.stamps.windows.box
+
+
+def weighted(noise: Noise, pixels: Array, values: Array) -> Array:
+    """K ⊗ Q on a trail's values."""
+    found = np.empty_like(values)
+    for j, part in noise.grid.split(pixels):
+        found[:, part] = np.tensordot(noise.K[j], values[:, part] @ noise.Q[j], 1)
+    return found
 
 
 def take_from(z: Array, pixels: Array, values: Array) -> None:
