@@ -77,12 +77,8 @@ def steps(data) -> Figure:
     found = obs._search()
     first = Solution(found.solution.stack, found.sky)
     covariance, frame = first.noise, first.stack.frames[0, FRAME]
-    weighted = [
-        covariance.weighted(covariance.z[..., r], j) for j, r in enumerate(covariance.rings)
-    ]
     whitened, solved = (
-        z[0, FRAME][np.argsort(covariance._order)].reshape(covariance.S.shape)
-        for z in (covariance.z, np.concatenate(weighted, axis=-1))
+        z[0, FRAME][covariance.grid.rank] for z in (covariance.z, covariance.weighted(covariance.z))
     )
     frames = {
         "d: one frame (cube root)": np.cbrt(data.cube[FRAME]),
