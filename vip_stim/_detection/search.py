@@ -271,11 +271,12 @@ def _due_own_images(state: Solution, new: list[Source]) -> list[int]:
         is_next |= is_bright and highest < (_LOBE**2 * height if height > 5 * BRIGHT else SURE[0])
         if not (is_next and fit.source.free is None and height > SHAPED):
             continue
-        if is_bright and state.leftovers[index].max() > _SPOILED**2:  # beyond all doubt
+        has_rings = state.leftovers[index].max() > _SPOILED**2  # beyond what chance gives
+        if is_bright and has_rings:
             due.append(index)
         elif lobes or height > _RETRIED * state.sources[index].refused:
             _, gain, by_chance = own_image(state.noise, state.noise.z, core_of(fit.source), fit)
-            needed = (1.3 if is_bright else 3) * by_chance + 3 * np.sqrt(by_chance)
+            needed = (1.3 if is_bright or has_rings else 3) * by_chance + 3 * np.sqrt(by_chance)
             needed += np.sum(np.square(lobes))
             due += [index] * bool(gain / max(state.excess[index], 1) ** 2 > needed)
             if not lobes:
