@@ -63,7 +63,15 @@ def radial_mean(image: Array, where: Array, width: float) -> Array:
         for weights in (image[where].astype(float), np.ones(len(rings)))
     )
     profile = np.divide(total, count, out=np.full(size, np.nan), where=count > 0)
-    return np.interp(radius, np.arange(size), profile)
+    return from_profile(image.shape, np.arange(size), profile)
+
+
+def from_profile(shape: Shape, radii: Array, values: Array) -> Array:
+    """The image that has these values at these separations."""
+    dy, dx = offsets(shape)
+    quadrant = separations(shape)[shape[-2] // 2 :: -1, shape[-1] // 2 :: -1]
+    found = np.interp(quadrant, radii, values).astype(values.dtype, copy=False)
+    return found.take(np.abs(dx[0]), axis=1).take(np.abs(dy[:, 0]), axis=0)
 
 
 def to_xy(shape: Shape, radius: float | Array, theta: float | Array) -> tuple[Array, Array]:
@@ -74,6 +82,15 @@ def to_xy(shape: Shape, radius: float | Array, theta: float | Array) -> tuple[Ar
 def to_polar(shape: Shape, x: float | Array, y: float | Array) -> tuple[Array, Array]:
     dx, dy = x - shape[-1] // 2, y - shape[-2] // 2
     return np.hypot(dx, dy), np.rad2deg(np.arctan2(dy, dx)) % 360
+
+
+def about(shape: Shape, place: complex, reach: float) -> tuple[tuple[slice, slice], Array]:
+    """The part of a frame that holds all within `reach` of x + iy from the star, and its pixels'
+    distances from there."""
+    (dy, dx), box = offsets(shape), []
+    for at, n in zip((place.imag, place.real), shape[-2:], strict=True):
+        box.append(slice(*(max(int(at + n // 2 + end), 0) for end in (-reach, reach + 2))))
+    return (box[0], box[1]), np.hypot(dy[box[0]] - place.imag, dx[:, box[1]] - place.real)
 
 
 def distances_to_arc(shape: Shape, x: float, y: float, start: float, stop: float) -> Array:
@@ -117,7 +134,7 @@ def ring_medians(image: Array, where: Array) -> Array:
     return profile[below] + share * np.diff(profile)[below]
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=2)
 def _by_ring(shape: Shape) -> tuple[Array, Array, Array, Array]:
     radius = separations(shape)
     order, below = np.argsort(radius, axis=None), radius.astype(np.int32)
@@ -148,6 +165,24 @@ def value_at(image: Array, place: complex | Array, beyond: str = "constant") -> 
     if not np.isfinite(found).all():
         found = ndimage.map_coordinates(np.nan_to_num(image), pixels, order=1, mode=beyond)
     return found.reshape(np.shape(place))
+
+
+def resampled(image: Array, rows: Array, columns: Array) -> Array:
+    """Linearly, on the grid of some fractional rows and columns; beyond the edge, the nearest."""
+    for axis, at in enumerate((rows, columns)):
+        at = at.clip(0, image.shape[axis] - 1)
+        low, high = (image.take(end(at).astype(int), axis) for end in (np.floor, np.ceil))
+        image = low + (high - low) * np.expand_dims(at % 1, 1 - axis).astype(image.dtype)
+    return image
+
+
+def magnified(image: Array, factor: float) -> Array:
+    """About the star; 0 beyond the edge."""
+    if factor == 1:
+        return image
+    rows, columns = ((np.arange(n) - n // 2) / factor + n // 2 for n in image.shape)
+    inside = [(at >= 0) & (at <= len(at) - 1) for at in (rows, columns)]
+    return resampled(image, rows, columns) * np.outer(*inside)
 
 
 def known_value_at(image: Array, place: complex | Array) -> Array:

@@ -4,7 +4,7 @@ import logging
 import pickle
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from contextvars import ContextVar
@@ -12,6 +12,7 @@ from functools import cache, partial
 from itertools import product
 from typing import Any
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
@@ -71,7 +72,7 @@ def in_threads(
 ) -> Iterator[Any]:
     """Map in order, with only a few results in memory at a time. Its work is not split again."""
     count = _threads.get() if count is None else count
-    if count == 1:
+    if count == 1 or (isinstance(parts, Sized) and len(parts) < 2):
         yield from map(work, parts)
         return
     with ThreadPoolExecutor(count) as pool:
@@ -86,7 +87,7 @@ def in_threads(
 
 def for_each(work: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
     """`in_threads`, to the end."""
-    return list(in_threads(work, parts, None if len(parts) > 1 else 1))
+    return list(in_threads(work, parts))
 
 
 def blocks(count: int, size: int) -> list[slice]:
@@ -105,6 +106,13 @@ def by_blocks(work: Callable[[Array], Array], frames: Array, out: Array) -> Arra
     return out
 
 
+def by_rows(work: Callable[..., Array], *frames: Array) -> Array:
+    """The image that `work` makes of (..., y, x) arrays, from a few of their rows at a time."""
+    parts = blocks(frames[0].shape[-2], frames[0][..., 0, :].size)
+    found = for_each(lambda rows: work(*(one[..., rows, :] for one in frames)), parts)
+    return np.concatenate(found, axis=-2)
+
+
 def by_channels(
     work: Callable[[Array, int], Array], cube: Array, out: Array, step: str | None = None
 ) -> Array:
@@ -116,7 +124,7 @@ def by_channels(
     def fill(part: tuple[int, slice]) -> None:
         out[part] = work(cube[part], part[0])
 
-    done = in_threads(fill, parts, None if len(parts) > 1 else 1)
+    done = in_threads(fill, parts)
     deque(advancing(done, len(parts), step) if step else done, 0)
     return out
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._base.geometry import Array, distances, field_radius, radial_mean, separations, to_xy
+from .._base.geometry import Array, about, field_radius, radial_mean, separations, to_xy
 from .._base.messages import StimWarning, warn
 from .._classical.recipe import Recipe
 from .._classical.reduction import Reduction
@@ -135,8 +135,9 @@ def values_on(image: Array, companions: Sequence[Companion], data: Exposures) ->
 
 def highest_near(image: Array, region: Array, x: float, y: float, fwhm: float) -> float:
     """The highest searched pixel in the FWHM-wide aperture on a position; NaN if none has data."""
-    near = distances(image.shape, x, y) <= max(fwhm / 2, 0.5**0.5)
-    return float(np.fmax.reduce(image[near & region], initial=np.nan))
+    box, away = about(image.shape, complex(x - image.shape[1] // 2, y - image.shape[0] // 2), fwhm)
+    near = (away <= max(fwhm / 2, 0.5**0.5)) & region[box]
+    return float(np.fmax.reduce(image[box][near], initial=np.nan))
 
 
 def as_seed(seed: Any) -> int:

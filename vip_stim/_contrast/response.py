@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.geometry import Array, centred, known_value_at, places
 from .._base.messages import advancing
-from .._base.parallel import Run
+from .._base.parallel import Run, Work
 from .._detection.detect import Detection, model_of
 from .._detection.search import TRIED, Search, credited, far_apart
 from .._model.sky import Source
@@ -22,13 +22,15 @@ from .._significance.rates import binomial_interval, quantile_ranks
 from .experiment import Circle, Companion, Experiment, Limit, are_detected, values_on
 
 METHOD = "whitened"
-# The fewest and the most cubes of each step. Between those it takes `_POOLED` companions.
-_ROUGH, _FINE, _CHECKS = (3, 3), (6, 12), (1, 5)
-_MOST_ROUGH, _SETTLED = 4, 0.15  # rough steps go on until no limit rises by this share
+_CUBES, _MOST_CHECKED = 3, 5  # of a round that measures ρ, and of one that checks the limits
+_LEAST_ROUNDS, _MOST_ROUNDS = 3, 6
+_SETTLED = 0.15  # rounds go on until no limit rises by this share
 _ROOM = 18  # FWHM of a circle that each companion on it gets
 _MOST_ON_A_CIRCLE = 3
 _DECIDING = 0.2  # positions whose fluxes are within this share of the limit may decide it
-_POOLED = 20  # checks, the fewest that a row's `detected` rests on
+_POOLED = 20  # injections, the fewest that the scatter of ρ, or a row's `detected`, rests on
+
+_Plan = list[tuple[int, float]]  # one cube's companions: their circles and thetas
 
 
 class _Injected(NamedTuple):
@@ -68,19 +70,20 @@ def limits_from_model(
     def read(image: Array, index: int, thetas: Array | float) -> Array:
         return known_value_at(image, radii[index] * np.exp(1j * np.deg2rad(thetas)))
 
-    def planned(
-        cubes: tuple[int, int], levels: Array, are_hard: bool, most: int
-    ) -> tuple[list[Any], list[Any]]:
+    def planned(count: int, levels: Array, are_hard: bool, most: int) -> list[_Plan]:
         # ρ changes around a circle, so it is measured at the positions that decide the limit.
         misses = (np.abs(one / (np.quantile(one, fraction) or 1) - 1) for one in needed)
         merits = [
             -np.maximum(miss, _DECIDING) * are_hard if level > 0 else None
             for miss, level in zip(misses, levels, strict=True)
         ]
-        plans = _plans(circles, max(cubes[1], least), data.fwhm, rng, merits, most)
-        enough = int(np.searchsorted(np.cumsum([len(plan) for plan in plans]), _POOLED)) + 1
-        plans = plans[: max(cubes[0], enough, least)]
-        return [*chain(*plans)], [[(radii[i], t, levels[i]) for i, t in plan] for plan in plans]
+        return _plans(circles, max(count, least), data.fwhm, rng, merits, most)
+
+    def injected(work: Work, plans: list[_Plan], step: str, *more: Any) -> list[Any]:
+        """Each companion's circle and theta, and what `work` says of it."""
+        tasks = [([(radii[i], t, levels[i]) for i, t in plan], *more, known) for plan in plans]
+        done = chain(*advancing(run(work, tasks), len(tasks), step))
+        return [(*spot, one) for spot, one in zip(chain(*plans), done, strict=True)]
 
     def measured(index: int, theta: float, level: float, first: float) -> _Injected:
         noise, size = (float(read(image, index, theta)) for image in (found.residual, error))
@@ -91,55 +94,44 @@ def limits_from_model(
         np.maximum(threshold - read(found.residual, i, c.thetas), 0) * read(error, i, c.thetas)
         for i, c in enumerate(circles)
     ]
-    tried = lowest_tried(science)
+    tried, known = lowest_tried(science), found.solution.sources
     # A curve with many circles needs a few cubes to reach each of them once.
     least = len(far_apart(radii, data.fwhm))
     trials: list[_Injected] = []
     levels = 1.1 * np.array([np.quantile(one, fraction) for one in needed])
-    steps = [_ROUGH] * _MOST_ROUGH + [_FINE]
-    while steps:  # first maps, which measure ρ
-        step = steps.pop(0)
-        spots, cubes = planned(step, levels, True, _MOST_ON_A_CIRCLE)
-        done = run(_first_values, [(cube, found.solution.sources) for cube in cubes])
-        firsts = advancing(done, len(cubes), "injecting")
-        trials += [
-            measured(i, theta, levels[i], first)
-            for (i, theta), first in zip(spots, chain(*firsts), strict=True)
-        ]
+    for turn in range(1, _MOST_ROUNDS + 1):  # first maps, which measure ρ
+        plans = planned(_CUBES, levels, True, _MOST_ON_A_CIRCLE)
+        firsts = injected(_first_values, plans, "injecting")
+        trials += [measured(i, theta, levels[i], first) for i, theta, first in firsts]
         near = [one for one in trials if abs(one.level / levels[one.circle] - 1) < 0.2]
         ratios = _ratios(near, len(circles))
         each = [np.outer(n, ratio) for n, ratio in zip(needed, ratios, strict=True)]
         last, levels = levels, np.array([np.quantile(one, fraction) for one in each])
         # ρ grows with the flux, so where it is large the limit is approached from below.
-        if not (levels > (1 + _SETTLED) * last).any():
-            steps = steps[-1:]
+        is_rising = (levels > (1 + _SETTLED) * last).any()
+        if turn >= _LEAST_ROUNDS and len(near) >= _POOLED and not is_rising:
+            break
     # Where the limit still moves by half, the map is far from linear in flux.
     levels[~(np.abs(levels - last) < 0.5 * last)] = np.nan
 
     # These are whole searches, which fit every companion. So not all of many circles get one.
     sampled = np.where(np.arange(len(circles)) % max(len(circles) // _POOLED, 1), np.nan, levels)
-    spots, cubes = planned(_CHECKS, sampled, False, -(-_POOLED // len(circles)))
-    tasks = [(cube, METHOD, fap, found.solution.sources) for cube in cubes]
-    hits = np.array([*chain(*advancing(run(are_detected, tasks), len(tasks), "checking"))], bool)
-    checked = np.array([index for index, _ in spots], int)
+    plans = planned(_MOST_CHECKED, sampled, False, -(-_POOLED // len(circles)))
+    enough = int(np.searchsorted(np.cumsum([len(plan) for plan in plans]), _POOLED)) + 1
+    checks = injected(are_detected, plans[: max(enough, least)], "checking", METHOD, fap)
+    # Two misses on one circle are often chance, and a second look costs far less than a bisection.
+    is_doubted = [_are_refuted(*_hits(checks, radii, radius), fraction) for radius in radii]
+    plans = planned(least * _MOST_CHECKED, np.where(is_doubted, levels, np.nan), False, 1)
+    checks += injected(are_detected, plans, "checking", METHOD, fap)
 
     limits = {}
     for index in np.flatnonzero(levels > 0).tolist():
-        away = np.abs(radii[checked] - radii[index])
-        own, pooled = hits[away == 0], hits[away <= np.sort(away)[:_POOLED][-1]]
-        if _refutes(pooled, fraction) or (len(own) and _refutes(own, fraction)):
-            continue
-        count = sum(one.circle == index for one in trials) + len(own)
-        low, high = _interval(needed[index], ratios[index], levels[index], fraction)
-        limits[index] = Limit(
-            levels[index],
-            low,
-            high,
-            pooled.mean(),
-            count,
-            len(pooled),
-            len(pooled) > len(own),
-        )
+        own, pooled = _hits(checks, radii, radii[index])
+        if not _are_refuted(own, pooled, fraction):
+            count = sum(one.circle == index for one in trials) + len(own)
+            low, high = _interval(needed[index], ratios[index], levels[index], fraction)
+            share, is_pooled = pooled.mean(), len(pooled) > len(own)
+            limits[index] = Limit(levels[index], low, high, share, count, len(pooled), is_pooled)
     order, losses = np.argsort(radii), [float(np.median(ratio)) for ratio in ratios]
     factor = np.interp(np.abs(grid), radii[order], np.array(losses)[order])
     everywhere = factor * np.maximum(threshold - found.residual, 0) * error
@@ -164,8 +156,8 @@ def _plans(
     rng: np.random.Generator,
     merits: Any,
     most: int,
-) -> list[list[tuple[int, float]]]:
-    """For each cube, its companions' circles and thetas. Each has the top merit on its arc.
+) -> list[_Plan]:
+    """For so many cubes, less any empty ones. Each companion has the top merit on its arc.
 
     `merits` has a value for each position of each circle, or None for a circle to leave out. No
     circle gets more than `most` in one cube.
@@ -211,13 +203,17 @@ def _ratios(trials: Sequence[_Injected], count: int) -> list[Array]:
     return [np.exp(mean + np.append(logs - means[where], 0)) for mean in means]
 
 
-def _refutes(hits: Array, fraction: float) -> bool:
-    """Whether so few were detected that even half as much again of the missed share is excluded."""
-    return (
-        bool(binomial_interval(np.array(hits.sum()), len(hits))[1] < fraction - 0.1)
-        if len(hits)
-        else True
-    )
+def _hits(checks: Sequence[Any], radii: Array, radius: float) -> tuple[Array, Array]:
+    """Whether each check passed: of those at a separation, and of the `_POOLED` nearest."""
+    away = np.abs(radii[[index for index, *_ in checks]] - radius)
+    hits = np.array([hit for *_, hit in checks], bool)
+    return hits[away == 0], hits[away <= np.sort(away)[:_POOLED].max(initial=0)]
+
+
+def _are_refuted(own: Array, pooled: Array, fraction: float) -> bool:
+    """Whether so few were detected that the share is surely over 10 points too low."""
+    bounds = (binomial_interval(np.array(h.sum()), len(h))[1] for h in (own, pooled) if len(h))
+    return bool(min(bounds, default=0) < fraction - 0.1)
 
 
 def _interval(needed: Array, ratios: Array, level: float, fraction: float) -> tuple[float, float]:

@@ -285,6 +285,6 @@ def processed_frame(found: Search, removed: int = 0) -> Array:
             weights += 1 / np.median(sizes[sizes > 0])
     grid = sky.grid
     # The grid takes the pixels for spline coefficients, which blurs them; this undoes that.
-    frame = ndimage.spline_filter(grid.added(grid.harmonics(total), grid.phases(sky.angles)))
+    frame = ndimage.spline_filter(grid.added(total.__getitem__, grid.phases(sky.angles)[None])[0])
     seen = count * weights * found.cropped(found.solution.likelihood.coverage)
     return frame[centred(frame.shape, shape)] / np.where(seen == 0, 1, seen)

@@ -12,7 +12,16 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.geometry import Array, centred, field, field_radius, places, separations, value_at
+from .._base.geometry import (
+    Array,
+    about,
+    centred,
+    field,
+    field_radius,
+    places,
+    separations,
+    value_at,
+)
 from .._base.messages import advancing
 from .._classical.trajectories import LEAST_COVERAGE
 from .._model.emission import smooth_emission
@@ -79,9 +88,7 @@ class Search:
 
     @cached_property
     def error(self) -> Array:
-        return self.cropped(self.solution.likelihood.error) * self.solution.leftover(
-            places(self.sky.shape)
-        )
+        return self.cropped(self.solution.likelihood.error * self.solution.leftover_map)
 
     @cached_property
     def flux(self) -> Array:
@@ -114,14 +121,14 @@ def search(stack: Stack, sky: Sky, known: Sequence[Source] = ()) -> Search:
     if known:
         fits = refined(state.noise, known)
         state.fits = [fit._replace(source=one) for fit, one in zip(fits, known, strict=True)]
-    maps, radius, rim = state.likelihood, separations(sky.grid.sky), field_radius(sky.shape)
+    radius, rim = separations(sky.grid.sky), field_radius(sky.shape)
     allowed = np.isfinite(state.residual) & (radius >= sky.fwhm)
     if sky.scales is not None:  # the model of a spectral cube leaves the corners out
         allowed &= radius < rim
-    inside = allowed & (radius < rim) & (maps.coverage >= LEAST_COVERAGE)
-    tail = GaussianTail.of(maps.second, inside, stack.frames.shape[1])
+    inside = allowed & (radius < rim) & (state.likelihood.coverage >= LEAST_COVERAGE)
+    tail = GaussianTail.of(state.likelihood.second, inside, stack.frames.shape[1])
     # With the angles reversed, the direct map holds only trails, which no point source fits.
-    if maps.turns and _is_reversed(state, inside):
+    if state.likelihood.turns and _is_reversed(state, inside):
         return Search(state, is_reversed=True)
 
     floor, has_disk = np.where(inside, 0, np.where(allowed, SURE[1], np.inf)).astype("f4"), False
@@ -144,8 +151,9 @@ def search(stack: Stack, sky: Sky, known: Sequence[Source] = ()) -> Search:
         else:
             starts = state.sources + new
             for source in new:  # a place is tried again only if its peak has grown
-                near = np.abs(places(floor.shape) - source.place) < RESOLVED * sky.fwhm
-                floor[near] = np.maximum(floor[near], 1.2 * source.first_value or SURE[0])
+                box, away = about(floor.shape, source.place, sky.fwhm)
+                raised = np.maximum(floor[box], 1.2 * source.first_value or SURE[0])
+                floor[box] = np.where(away < RESOLVED * sky.fwhm, raised, floor[box])
         state = state.refitted(starts, _TOLERANCE)
         while state.sources:
             on_disk = _are_on_ridges(state)
@@ -160,15 +168,15 @@ def search(stack: Stack, sky: Sky, known: Sequence[Source] = ()) -> Search:
 
 def restored(image: Array, state: Solution, values: Array) -> Array:
     """Put each source back as a bump one FWHM wide, so that its nearest pixel has this value."""
-    grid, fwhm, result = places(image.shape), state.sky.fwhm, image.copy()
-    nearest = np.full(image.shape, fwhm)
+    fwhm, result = state.sky.fwhm, image.copy()
+    nearest = np.full_like(image, fwhm)
     for source, place, value in zip(state.sources, state.places, values, strict=True):
-        away = np.abs(grid - place)
-        if away.min() < 1 and not source.in_references:
-            own, top = away < nearest, away.argmin()
+        box, away = about(image.shape, place, fwhm)
+        if away.min(initial=1) < 1 and not source.in_references:
+            own, top, under = away < nearest[box], away.argmin(), image[box]
             bump = np.cos(np.pi / 2 * away[own] / fwhm) / np.cos(np.pi / 2 * away.flat[top] / fwhm)
-            result[own] = image[own] + bump**2 * (value - np.nan_to_num(image.flat[top]))
-            nearest[own] = away[own]
+            result[box][own] = under[own] + bump**2 * (value - np.nan_to_num(under.flat[top]))
+            nearest[box][own] = away[own]
     return result
 
 
@@ -186,6 +194,11 @@ def credited(first: Array, heights: Array) -> Array:
     return first + (heights - first) * np.interp(heights, SURE, (0, 1))
 
 
+def highest_within(image: Array, place: complex, reach: float) -> float:
+    box, away = about(image.shape, place, reach)
+    return float(np.nanmax(image[box][away < reach], initial=0))
+
+
 def _is_reversed(state: Solution, inside: Array) -> bool:
     def tops(maps: Likelihood) -> list[float]:
         return [np.nanmax(image[inside], initial=0) for image in (maps.direct, maps.second)]
@@ -200,18 +213,18 @@ def _is_reversed(state: Solution, inside: Array) -> bool:
 
 def _highest_peaks(state: Solution, floor: Array, has_disk: bool) -> list[Source]:
     """The next sources to fit. A peak under half the highest may be a side lobe of that."""
-    sky, grid, found = state.sky, places(floor.shape), []
+    sky, star, found = state.sky, complex(*np.array(floor.shape) // 2), []
     holes = state.likelihood.of_references
-    holes = np.nan_to_num(holes / state.leftover(grid)) if sky.n_references else holes
+    holes = np.nan_to_num(holes / state.leftover_map) if sky.n_references else holes
     for image in (state.residual, holes)[: 1 + bool(sky.n_references)]:
         least = np.maximum(floor, SURE[1]) if image is holes else floor
         peaks = local_peaks(np.where(image > least, image, 0), image > least, RESOLVED * sky.fwhm)
         for x, y, value in zip(*peaks, strict=True):
             # A source or a disk of the target's makes holes too, but beside something higher.
-            reach = 3 * sky.fwhm + np.deg2rad(np.ptp(sky.angles)) * abs(grid[y, x])
-            near = np.abs(grid - grid[y, x]) < reach if image is holes else None
-            if near is None or value > np.nanmax(state.residual[near], initial=0):
-                place, flux = summit(image, grid[y, x]), np.zeros(len(sky.psf.widths))
+            place = complex(x, y) - star
+            reach = 3 * sky.fwhm + np.deg2rad(np.ptp(sky.angles)) * abs(place)
+            if image is not holes or value > highest_within(state.residual, place, reach):
+                place, flux = summit(image, place), np.zeros(len(sky.psf.widths))
                 found.append(Source(place, flux, first_value=value, in_references=image is holes))
     new = _glaring(state, floor, found)
     for source in sorted(found, key=lambda one: -one.first_value):
@@ -316,6 +329,5 @@ def _revalue_doubtful(state: Solution) -> None:
         if len(group) < len(state.sources):
             alone = state.without(np.isin(range(len(first)), doubtful[group])).likelihood.direct
             for index in doubtful[group]:
-                near = np.abs(places(alone.shape) - state.places[index]) < 1.5
-                value = np.nanmax(alone[near], initial=0)
+                value = highest_within(alone, state.places[index], 1.5)
                 state.sources[index] = state.sources[index]._replace(first_value=value)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from .._base.geometry import Array, places, value_at
+from .._base.geometry import Array, about, places, value_at
 from .._model.sky import Sky, Source
 from .._model.solution import Solution
 from .._significance.calibration import Candidate
@@ -23,10 +23,12 @@ def is_on_a_ridge(image: Array, place: complex, fwhm: float) -> bool:
 
     The map has a dark ring about each source, which parts it from a disk or a neighbour.
     """
-    grid, image = places(image.shape), np.nan_to_num(image)
-    top = np.where(np.abs(grid - place) <= max(fwhm / 2, 1), image, 0).argmax()
-    if image.flat[top] <= _SHORE:
+    box, away = about(image.shape, place, (_LONGEST + 2) * fwhm)
+    grid, image = places(away.shape), np.nan_to_num(image[box])
+    near = np.where(away <= max(fwhm / 2, 1), image, 0)
+    if near.max(initial=0) <= _SHORE:
         return False
+    top = near.argmax()
     islands, _ = ndimage.label(image > max(_SHORE, _SADDLE * image.flat[top]))
     island = grid[islands == islands.flat[top]]
     end = island[np.abs(island - grid.flat[top]).argmax()]
@@ -75,7 +77,7 @@ def is_on_emission(state: Solution, place: complex) -> bool:
         return False
     whole, is_seen = state.with_emission
     # A disk doubles what a source seems to leave around it, so only more than that is its own.
-    spoiled = np.maximum(state.leftover(places(image.shape)) / 2, 1)
+    spoiled = np.maximum(state.leftover_map / 2, 1)
     least = _ARM_IN_EMISSION if is_seen else _ARM
     return _through(whole / spoiled, place, fwhm) > least
 

@@ -4,12 +4,13 @@ It is faint in one frame, but adds up along the sky as a planet does, so C must 
 """
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from scipy import fft, ndimage
 
 from .._base.geometry import Array, field, field_radius, ring_medians, separations
-from .._base.parallel import blocks, for_each
+from .._base.parallel import blocks, in_threads
 from .._kernels.rotation import derotate_frames
 from .sky import Sky, Source
 
@@ -33,18 +34,22 @@ def sky_excess(modes: Array, angles: Array, shape: tuple[int, ...], fwhm: float)
         x = n // 2 + 0.5 + _STEP * fwhm * np.arange(-half, half + 1)
         waves.append(np.float32(np.cos(np.pi * x[:, None] * k / n) * np.where(k, 1, np.sqrt(0.5))))
     rows, columns = map(np.array, waves)
-    frames = rows @ modes[:, : rows.shape[1], : columns.shape[1]] @ columns.T
-    parts = blocks(len(frames), frames[0].size)
-    sky = np.sum(
-        for_each(lambda t: derotate_frames(frames[t], angles[t], (1,))[0].sum(0), parts), 0
-    )
+    modes, inside = modes[:, : rows.shape[1], : columns.shape[1]], field((len(rows),) * 2)
+
+    def power(images: Array) -> Array:
+        return np.sum(fft.dctn(images * inside, axes=(1, 2)) ** 2, axis=0)
+
+    def summed(part: slice) -> Array:
+        frames = rows @ modes[part] @ columns.T
+        return np.array([derotate_frames(frames, angles[part], (1,))[0].sum(axis=0), power(frames)])
+
+    sky, powers = reduce(np.add, in_threads(summed, blocks(len(modes), inside.size)))
     step = 1 / (2 * len(sky) * _STEP)
     rings = np.rint(np.hypot(*np.indices(sky.shape))).astype(int).ravel()
     last = max(int(SMOOTH / step), 2)
     added, single = (
-        ndimage.gaussian_filter1d(np.bincount(rings, power.ravel()), 1.0)[:last]
-        for one in (sky[None], frames)
-        for power in [np.sum(fft.dctn(one * field(sky.shape), axes=(1, 2)) ** 2, axis=0)]
+        ndimage.gaussian_filter1d(np.bincount(rings, one.ravel()), 1.0)[:last]
+        for one in (power(sky[None]), powers)
     )
     ratio = added / (single + 1e-30)
     excess = np.maximum(ratio / (_ALLOWED * np.median(ratio[last // 2 :]) or np.inf), 1)

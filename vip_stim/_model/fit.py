@@ -59,9 +59,8 @@ class Columns:
         )
         trail, own, nudge = Trail(noise, source), noise.sky.image_of(source), _NUDGE * noise.fwhm
         self.noise, self.pixels, self.rings = noise, trail.pixels, trail.rings
-        self._z = trail.of(noise.z)
-        # (column, channel, pixel, frame)
-        self.values = np.empty((1 + 2 * moves + len(terms), *self._z.shape), np.float32)
+        size = 1 + 2 * moves + len(terms), len(noise.z), len(self.pixels), noise.z.shape[1]
+        self.values = np.empty(size, np.float32)  # (column, channel, pixel, frame)
         first, *slopes = self.values[: 1 + 2 * moves]
         trail.forward(own, out=first)
         for way, slope in zip((1, 1j), slopes, strict=False):
@@ -70,9 +69,14 @@ class Columns:
             slope /= np.float32(nudge)
         if len(terms):
             trail.forward(np.asarray(terms), out=self.values[3:])
-        weighted = trail.weighted(self._z).reshape(len(first), -1, 1)
+
+        def score(ring: tuple[int, slice]) -> Array:
+            j, part = ring
+            u = np.tensordot(noise.K[j], self._z(part) @ noise.Q[j], 1).reshape(size[1], -1, 1)
+            return (self.values[:, :, part].reshape(*size[:2], 1, -1) @ u).ravel()
+
         # Hᵀ C⁻¹ d, with a row for each column and channel
-        self.score = (self.values.reshape(*self.values.shape[:2], 1, -1) @ weighted).ravel()
+        self.score = sum(map(score, self.rings), np.zeros(size[0] * size[1]))
 
     def products(self, other: "Columns") -> Array:
         """Hᵀ C⁻¹ H′, which only the pixels that both cross add to."""
@@ -91,14 +95,18 @@ class Columns:
         """1 − ℓ of equation 9."""
         if not a > 0:
             return 1
-        frames, crosses = self._z.shape[-1], []
+        frames, crosses = self.values.shape[-1], []
         for j, part in self.rings:
             g = np.tensordot(self.noise.K[j] * np.float32(spectrum), self.values[0, :, part], 1)
-            crosses.append(g.reshape(-1, frames).T @ self._z[:, part].reshape(-1, frames))
+            crosses.append(g.reshape(-1, frames).T @ self._z(part).reshape(-1, frames))
         lost = self.noise.leverage(
             crosses - np.mean(crosses, axis=1, keepdims=True), [j for j, _ in self.rings]
         )
         return 1 - float(np.clip(lost / a, 0, _MOST_LEVERAGE))
+
+    def _z(self, part: slice) -> Array:
+        """The whitened residuals on some of its pixels."""
+        return self.noise.z.take(self.pixels[part], axis=2).swapaxes(1, 2)
 
 
 def information(noise: Noise, source: Source) -> tuple[float, float]:

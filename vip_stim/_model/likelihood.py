@@ -6,8 +6,7 @@ If C were exact, σ_b would be √a. It is learnt, so σ_b is measured. The imag
 polar grid's `sky`, which reaches to the frames' corners.
 """
 
-from functools import cached_property, partial
-from operator import call
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from .._base.geometry import (
     Array,
     field,
     field_radius,
+    from_profile,
     places,
     radial_mean,
     separations,
@@ -26,6 +26,7 @@ from .._base.geometry import (
 from .._base.parallel import for_each
 from .fit import information
 from .noise import Noise
+from .polar import Waves
 from .sky import Source
 
 _POOLED = 0.8  # FWHM: σ of the Gaussian that pools the rings' correlations between frames
@@ -52,7 +53,7 @@ class Likelihood:
         self.turns = bool(not sky.n_references or sweep > sky.fwhm)
         if "coverage" not in noise.kept:
             noise.kept["coverage"] = self._coverage(sky.phases)
-        shares, weights = (one if self.turns else one[[0, 0]] for one in noise.kept["coverage"])
+        shares, weights = (one if self.turns else [one[0]] * 2 for one in noise.kept["coverage"])
         self.coverage: Array = shares[0]
         self.second_coverage: Array = shares[1]
         self._weights: Array = weights[0]
@@ -86,27 +87,16 @@ class Likelihood:
         """
         sky, grid, count = self.sky, self.sky.grid, len(self.sky.angles)
         matched = self.noise.matched()
-        rings = grid.streamed(matched, count + (not self.turns))
-        self._matched_references = () if self.turns else matched(slice(count, -1))
-        del matched
-        science = [ring[:, :count] for ring in rings]
         still = grid.phases(np.full(count, sky.angles.mean()))
-
-        def summed(rings: list[Array], phases: Array) -> tuple[Array, Array]:
-            return grid.added(rings, phases), self._variance(rings, phases)
-
+        ways = [sky.phases, *[sky.phases.conj()] * self.turns, *[still] * bool(sky.n_references)]
+        sums, waves = grid.added_with_waves(matched, np.array(ways))
+        variance = self._variance(waves, sky.phases)
+        shared = self._variance(waves, still) if sky.n_references else None
         if self.turns:
-            both = (
-                partial(grid.added, science, sky.phases),
-                partial(grid.added, science, sky.phases.conj()),
-            )
-            variance, *sums = for_each(call, [partial(self._variance, science, sky.phases), *both])
-            direct, second = ((one, variance) for one in sums)
-        else:
-            direct = summed(science, sky.phases)
-            second = summed([ring[:, count:] for ring in rings], still[:, :1])
-        shared = summed(science, still) if sky.n_references else (None, None)
-        return [direct[0], second[0], shared[0]], [direct[1], second[1], shared[1]]
+            return [sums[0], sums[1], sums[-1]], [variance, variance, shared]
+        self._matched_references = held = matched(slice(count, count + sky.n_references))
+        (second,), waves = grid.added_with_waves(held.__getitem__, still[None, :, :1])
+        return [sums[0], second, sums[-1]], [variance, self._variance(waves, still[:, :1]), shared]
 
     @property
     def a(self) -> Array:
@@ -166,7 +156,7 @@ class Likelihood:
         sky, missing = self.sky, self.noise.stack.missing
         weights = ndimage.gaussian_filter(self.noise.weights(0), 0.25 * sky.fwhm)
         known, maps = field(sky.shape) & (weights > 0), []
-        for t, image in enumerate(self._matched_references, len(sky.angles)):
+        for t, image in enumerate(self._matched_references[:-1], len(sky.angles)):
             for axis in (0, 1):  # from spline coefficients to values
                 image = ndimage.correlate1d(image, [1 / 6, 2 / 3, 1 / 6], axis)
             seen = known if missing is None else known & ~missing[:, t].any(axis=0)
@@ -186,30 +176,32 @@ class Likelihood:
         )
         return radial_mean(squares, squares >= 0, 1)
 
-    def _variance(self, rings: list[Array], phases: Array) -> Array:
+    def _variance(self, waves: Waves, phases: Array) -> Array:
         """The variance of b at each separation, Σₖ Pₖ·eₖ* Γ eₖ (equation 8).
 
         P is a ring's power at harmonic k, Γ its frames' correlation and eₖ their phases. That uses
         every frame's samples, where the map itself has only a few independent ones.
         """
         grid, fwhm = self.sky.grid, self.sky.fwhm
-        powers = [np.sum(ring.real**2 + ring.imag**2, axis=1) for ring in rings]
-        parts = (np.concatenate([ring.real, ring.imag]) for ring in rings)
-        shapes = np.array([x.T @ x / (p.sum() or 1) for x, p in zip(parts, powers, strict=True)])
         pool = np.exp(-(((grid.radii[:, None] - grid.radii) / (_POOLED * fwhm)) ** 2) / 2)
-        pool *= grid.counts * np.array([power.any() for power in powers])
+        pool *= grid.counts * waves.correlations.any(axis=(1, 2))
         pool = np.where(pool > 1e-4, pool, 0) / np.maximum(pool.sum(axis=1), 1e-9)[:, None]
-        waves = np.array([phases.real, phases.imag])
-        profile = []
-        for power, shape in zip(powers, np.tensordot(np.float32(pool), shapes, 1), strict=True):
-            e = waves[:, : len(power)]
-            terms = power * np.einsum("kmt,kmt->m", e @ shape, e)
-            profile.append(max(2 * terms.sum() - terms[0], 0))  # harmonics ±k, and 0
-        return (
-            np.interp(separations(grid.sky), grid.radii, np.sqrt(profile)).astype(np.float32) ** 2
-        )
+        pooled = np.tensordot(np.float32(pool), waves.correlations, 1)
+        ends = np.cumsum([len(one) for one in waves.powers])
+        parts = np.stack([phases.real, phases.imag], axis=1)
 
-    def _coverage(self, phases: Array) -> tuple[Array, Array]:
+        def summed(run: tuple[Array, Array]) -> Array:
+            powers, shapes = run
+            e = parts[: powers.shape[1]].reshape(-1, parts.shape[-1])
+            weights = np.repeat(2 * powers, 2, axis=1)  # harmonics ±k,
+            weights[:, :2] /= 2  # and 0
+            return np.einsum("jk,jk->j", np.einsum("jkt,kt->jk", e @ shapes, e), weights)
+
+        runs = [*zip(waves.powers, np.split(pooled, ends[:-1]), strict=True)]
+        profile = np.concatenate(for_each(summed, runs)).clip(0)
+        return from_profile(grid.sky, grid.radii, np.sqrt(profile)) ** 2
+
+    def _coverage(self, phases: Array) -> tuple[list[Array], list[Array]]:
         """For both signs of the angles: the share of the frames that hold each position, and its
         weight over the mean at its separation."""
         sky, grid, stack = self.sky, self.sky.grid, self.noise.stack
@@ -230,15 +222,11 @@ class Likelihood:
         ndimage.gaussian_filter(held, (0, 0, *[0.25 * sky.fwhm] * 2), truncate=3, output=held)
         phases = phases.mean(axis=1, keepdims=True) if held.shape[1] == 1 else phases / count
 
-        def along_tracks(frames: Array) -> Array:
-            rings = grid.harmonics(frames)
-            return np.array([grid.added(rings, turn) for turn in (phases, phases.conj())])
-
-        shares, weights = for_each(along_tracks, list(held))
+        both = np.array([phases, phases.conj()])
+        shares, weights = for_each(lambda one: grid.added(one.__getitem__, both), list(held))
         usual = radial_mean(weights[0], field(grid.sky), grid.step)
-        return shares, np.maximum(weights, 0) / np.where(usual > 0, usual, np.inf).astype(
-            np.float32
-        )
+        usual = np.where(usual > 0, usual, np.inf).astype(np.float32)
+        return shares, [np.maximum(one, 0) / usual for one in weights]
 
     def _level(
         self, images: Array | list[Array], width: float = _NORMALISED, is_steep: bool = False

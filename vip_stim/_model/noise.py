@@ -20,8 +20,16 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from .._base.geometry import Array, places, radial_mean, ring_medians, value_at
-from .._base.parallel import by_blocks, by_channels, for_each
+from .._base.geometry import (
+    Array,
+    magnified,
+    offsets,
+    radial_mean,
+    resampled,
+    ring_medians,
+    value_at,
+)
+from .._base.parallel import blocks, by_blocks, by_channels, by_rows, for_each
 from .coarse import coarse_grid
 from .covariances import Covariances, estimated
 from .emission import sky_excess
@@ -113,9 +121,9 @@ class Noise:
         noise = stack.frames.any(axis=(1, 2, 3)) / np.sqrt(weights)
         return noise / noise[noise > 0].mean()
 
-    def weighted(self, z: Array) -> Array:
-        """K ⊗ Q on a whitened array."""
-        return self._weighted(z, np.empty_like(z), self.K, self.Q)
+    def weighted(self, z: Array, frames: slice = slice(None)) -> Array:
+        """K ⊗ Q on a whitened array, for some of the result's `frames`."""
+        return self._weighted(z, np.empty_like(z[:, frames]), self.K, self.Q[:, frames])
 
     def whiten(self, frames: Array) -> Array:
         """L on (channel, frame, y, x) values."""
@@ -134,16 +142,23 @@ class Noise:
 
     def matched(self) -> Callable[[slice], Array]:
         """What gives some frames of Aᵀ C⁻¹ d before derotation, for the residuals d."""
-        stack, u, spectrum = self.stack, self.weighted(self.z), self.spectrum
-        if not all(map(stack.is_steady, range(len(u)))):
-            whole = list(self._solved(u))
+        stack, spectrum = self.stack, self.spectrum
+        if not all(map(stack.is_steady, range(len(self.z)))):
+            whole = list(self._solved(self.weighted(self.z)))
             return lambda part: self.sky.correlated((one[part] for one in whole), spectrum, part)
         # M can then come first, so no frame need wait in memory for the others.
-        u = u if stack.projection is None else stack.mixing @ u
+        mixed = None if stack.projection is None else stack.mixing @ self.weighted(self.z)
         weights = self.W if stack.missing is None else self.W * ~stack.missing[:, 0]
-        return lambda part: self.sky.correlated(
-            (self._spread(c, one[part]) * weights[c] for c, one in enumerate(u)), spectrum, part
-        )
+
+        def read(part: slice) -> Array:
+            u = self.weighted(self.z, part) if mixed is None else mixed[:, part]
+            found = np.empty((u.shape[1], *self.sky.shape), np.float32)
+            for few in blocks(len(found), found[0].size):
+                frames = (self._spread(c, one[few]) * weights[c] for c, one in enumerate(u))
+                found[few] = self.sky.correlated(frames, spectrum, np.r_[part][few])
+            return found
+
+        return read
 
     def plain(self, residuals: Array) -> "Noise":
         """With nothing that a source can teach it: W by separation alone, and S flat."""
@@ -183,16 +198,14 @@ class Noise:
 
     def gain_on(self, shape: tuple[int, ...]) -> Array:
         """S on the cosine modes of a window with so many of the coarse grid's cells."""
-        cells = np.indices(shape) * np.divide(self.S.shape, shape)[:, None, None]
-        return ndimage.map_coordinates(self.S, cells, order=1, mode="nearest")
+        pairs = zip(shape, self.S.shape, strict=True)
+        return resampled(self.S, *(np.arange(part) * whole / part for part, whole in pairs))
 
     def weights(self, channel: int) -> Array:
         """(V·W)² on the detector's pixels, to which the information on a source is proportional."""
-        where = places(self.W.shape) / self.scales[channel]
-        pairs = zip((where.imag, where.real), self.grid.axes, strict=True)
-        cells = [(at - axis[0]) / (axis[1] - axis[0]) for at, axis in pairs]
-        v = ndimage.map_coordinates(self.V[channel, self.grid.rank], cells, order=1, mode="nearest")
-        return (v * self.W[channel]) ** 2
+        pairs, scale = zip(offsets(self.W.shape), self.grid.axes, strict=True), self.scales[channel]
+        cells = [(at.ravel() / scale - axis[0]) / (axis[1] - axis[0]) for at, axis in pairs]
+        return (resampled(self.V[channel, self.grid.rank], *cells) * self.W[channel]) ** 2
 
     def pixels_near(self, separation: float, reach: float) -> slice:
         """The rings on which any channel sees the sky within `reach` FWHM of a separation."""
@@ -216,14 +229,14 @@ class Noise:
     def _pixel_weights(self, residuals: Array) -> Array:
         """W: one over each pixel's deviation. Channels share it, so speckles stay alike."""
         count, ny, nx = residuals.shape[1:]
-        missing, grid = self.stack.missing, places((ny, nx))
+        missing = self.stack.missing
         squares, seen = np.zeros((2, ny, nx))
         for channel, scale in enumerate(self.scales):
-            total = np.einsum("tyx,tyx->yx", residuals[channel], residuals[channel])
+            total = by_rows(lambda one: np.einsum("tyx,tyx->yx", one, one), residuals[channel])
             known = np.full((ny, nx), count) - (0 if missing is None else missing[channel].sum(0))
             if total.any():
-                squares += value_at(total / np.median(total[total > 0]), grid * scale)
-                seen += value_at(known * 1.0, grid * scale)
+                squares += magnified(total / np.median(total[total > 0]), 1 / scale)
+                seen += magnified(known * 1.0, 1 / scale)
         usual = ring_medians(squares / np.maximum(seen, 1), squares > 0) + 1e-30
         usual = np.exp(radial_mean(np.log(usual), usual > 0, 2 * self.fwhm))
         variance = (squares + _PRIOR_FRAMES * usual) / (seen + _PRIOR_FRAMES)
@@ -236,7 +249,7 @@ class Noise:
         """For each channel, from an image on the shortest wavelength's scale."""
         if self.sky.scales is None:
             return np.broadcast_to(image.astype(np.float32), (len(self.scales), *image.shape))
-        return np.array([value_at(image, places(image.shape) / s) for s in self.scales], np.float32)
+        return np.array([magnified(image, s) for s in self.scales], np.float32)
 
     def _power(self, modes: Array) -> Array:
         """The mean power at each radial frequency, in which each channel counts alike."""
@@ -337,7 +350,7 @@ class Noise:
         """With each ring's `k` between channels and `q` between frames."""
 
         def fill(j: int) -> None:
-            out[..., self.rings[j]] = q[j] @ _mixed(k[j], z[..., self.rings[j]])
+            out[..., self.rings[j]] = _mixed(k[j], q[j] @ z[..., self.rings[j]])
 
         for_each(fill, range(len(self.rings)))
         return out

@@ -1,16 +1,34 @@
-"""Rings about the star, on which a rotation is a phase: the fast way to add along the sky."""
+"""Rings about the star, on which a rotation is a phase: the fast way to add along the sky.
 
-from collections.abc import Callable
-from functools import cached_property, lru_cache
+The grid is the same after a quarter turn, so one quadrant's interpolation serves all four.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, reduce
+from itertools import pairwise
+from operator import iadd
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage, sparse
 
-from .._base.geometry import Array, Shape, field, places
-from .._base.parallel import for_each
+from .._base.geometry import Array, Shape, field, offsets
+from .._base.parallel import for_each, in_threads
+from .._prepare.cubes import spread_over
 
 _SAMPLES_PER_FWHM = 3  # a telescope passes nothing finer than one cycle a FWHM
 _TOGETHER = 4  # frames that share one pass through a sparse matrix
+_KEPT = 200  # harmonics of a ring, which give the correlation between its frames to 1% in σ_b
+_TURNS = np.array([1, 1j, -1, -1j], np.complex64)
+
+Reader = Callable[[slice], Array]
+
+
+class Waves(NamedTuple):
+    """P and Γ of equation 8."""
+
+    powers: list[Array]  # (ring, harmonic), for each run of rings that have as many
+    correlations: Array  # (ring, frame, frame), with a trace of 1, or 0 without data
 
 
 class PolarGrid:
@@ -20,59 +38,97 @@ class PolarGrid:
         self.shape, self.step = shape, fwhm / _SAMPLES_PER_FWHM
         self.sky = (2 * int(np.hypot(shape[0], shape[1]) / 2) + 1,) * 2
         self.radii = np.arange(0.5, self.sky[0] / 2 / self.step + 1) * self.step
-        halves = [fft.next_fast_len(int(np.pi * r / self.step) + 3, True) for r in self.radii]
+        quarters = (int(np.pi / 2 * r / self.step) + 2 for r in self.radii)
+        halves = [2 * fft.next_fast_len(count, True) for count in quarters]
         self.counts, self.orders = 2 * np.array(halves), np.arange(halves[-1])
         self._around = 4 * fft.next_fast_len(halves[-1] // 2 + 1, True)  # samples of a summed ring
+        # Neighbouring rings with the same number of harmonics are transformed together.
+        edges = [*np.unique(halves, return_index=True)[1].tolist(), len(halves)]
+        self._alike = [(slice(first, last), halves[first]) for first, last in pairwise(edges)]
 
-    def harmonics(self, splines: Array) -> list[Array]:
-        """Each ring's (harmonic, frame) Fourier series, from frames' cubic spline coefficients."""
-        return self.streamed(splines.__getitem__, len(splines))
+    def added(self, read: Reader, phases: Array) -> list[Array]:
+        """Some frames' sums on the sky, each turned by its (sum, harmonic, frame) `phases`.
 
-    def streamed(self, read: Callable[[slice], Array], count: int) -> list[Array]:
-        """`harmonics` of so many frames, which are `read` a few at a time."""
-        sampler, ends = self._sampler, self.counts.cumsum()[:-1]
-        found = [np.empty((samples // 2, count), np.complex64) for samples in self.counts]
+        The frames are `read` a few at a time, as cubic spline coefficients.
+        """
+        return for_each(self._image, self._added(read, phases, None)[0])
 
-        def fill(part: slice) -> None:
-            samples = sampler @ read(part).reshape(-1, sampler.shape[1]).T
-            for ring, out in zip(np.split(samples, ends), found, strict=True):
-                out[:, part] = fft.rfft(ring, axis=0, norm="forward")[:-1]
-
-        step = max(_TOGETHER, 2**19 // sampler.shape[1])
-        for_each(fill, [slice(start, min(start + step, count)) for start in range(0, count, step)])
-        return found
+    def added_with_waves(self, read: Reader, phases: Array) -> tuple[list[Array], "Waves"]:
+        """The same, and what the frames' rings say of the sums' noise."""
+        kept = [
+            np.empty((len(self.radii[rings]), phases.shape[-1], min(half, _KEPT)), np.complex64)
+            for rings, half in self._alike
+        ]
+        sums, powers = self._added(read, phases, kept)
+        parts = (kept.pop(0).view(np.float32) for _ in self._alike)
+        products = np.concatenate([x @ x.swapaxes(1, 2) for x in parts])
+        totals = np.einsum("jtt->j", products)[:, None, None]
+        waves = Waves(powers, products / np.where(totals > 0, totals, 1))
+        return for_each(self._image, sums), waves
 
     def phases(self, angles: Array) -> Array:
         """exp(−imθ), as (harmonic, frame): what derotates frames with these angles in degrees."""
         return np.exp(-1j * self.orders[:, None] * np.deg2rad(angles)).astype(np.complex64)
 
-    def added(self, harmonics: list[Array], phases: Array) -> Array:
-        """The frames' sum on the sky, each turned by its `phases`."""
-        series = np.zeros((len(self.radii), len(self.orders)), np.complex64)
-        for row, ring in zip(series, harmonics, strict=True):
-            row[: len(ring)] = np.einsum("kt,kt->k", ring, phases[: len(ring)])
-        series *= self._unblurring
-        values = fft.irfft(series, self._around, norm="forward")
+    def spread(self, image: Array, phases: Array) -> Array:
+        """The adjoint of `added`: a sky image, as each frame has it."""
+        image = image.astype(np.float32)
+        image[self.sky[0] // 2, self.sky[1] // 2] /= 4  # which all quadrants hold
+        turns = self._reader.T @ image.ravel()[self._quadrants]
+        values = np.zeros((len(self.radii), self._around), np.float32)
+        for arc, one in zip(self._arcs.T, turns.T, strict=True):
+            values[:, arc] += one.reshape(len(values), -1)
         values = ndimage.spline_filter1d(values, axis=0, mode="reflect", output=np.float32)
-        turns = np.stack([np.roll(values, -k * self._around // 4, axis=1) for k in range(4)], -1)
-        image = np.zeros(self.sky, np.float32)
+        series, samples = fft.rfft(values)[:, : len(self.orders)] * self._unblurring, []
+        for rings, half in self._alike:
+            one = fft.irfft(series[rings, :half, None] * phases[:half].conj(), 2 * half, axis=1)
+            samples.append(one.reshape(len(one), 4, half // 2, -1).swapaxes(1, 2))
+        sampler, is_inside = self._sampler
+        flat = np.concatenate([one.reshape(-1, *one.shape[2:]) for one in samples]) * is_inside
+        folded = (sampler.T @ flat.reshape(len(flat), -1)).reshape(-1, flat.shape[-1])
+        return (self._folder.T @ folded).T.reshape(-1, *self.shape)
+
+    def _added(
+        self, read: Reader, phases: Array, kept: list[Array] | None
+    ) -> tuple[list[Sequence[Array]], list[Array]]:
+        """Each sum's Fourier series; and if some harmonics are to be `kept`, the power of all."""
+        (sampler, is_inside), folder, count = self._sampler, self._folder, phases.shape[-1]
+        ends = np.cumsum([self.counts[rings].sum() // 4 for rings, _ in self._alike])
+
+        def summed(part: slice) -> list[Array]:
+            folded = read(part).reshape(-1, folder.shape[1]).T.take(folder.indices, axis=0)
+            size, sums, powers = folded.shape[1], [], []
+            samples = (sampler @ folded.reshape(-1, 4 * size)).reshape(-1, 4, size)
+            del folded
+            samples *= is_inside
+            for index, one in enumerate(np.split(samples, ends[:-1])):
+                half = self._alike[index][1]
+                rings = one.reshape(-1, half // 2, 4, size).transpose(3, 0, 2, 1)
+                waves = fft.rfft(rings.reshape(size, -1, 2 * half), norm="forward")[..., :-1]
+                sums.append((waves * turns[:, part, None, :half]).sum(axis=1))
+                if kept is not None:
+                    kept[index][:, part] = waves[..., spread_over(half, _KEPT)].swapaxes(0, 1)
+                    powers.append(np.square(np.abs(waves)).sum(axis=0))
+            return sums + powers
+
+        turns = np.ascontiguousarray(phases.swapaxes(1, 2))
+        step = max(_TOGETHER, 2**19 // folder.shape[1])
+        parts = [slice(start, min(start + step, count)) for start in range(0, count, step)]
+        totals = reduce(lambda a, b: [*map(iadd, a, b)], in_threads(summed, parts))
+        sums, powers = totals[: len(ends)], totals[len(ends) :]
+        return [*zip(*sums, strict=True)], powers
+
+    def _image(self, sums: Sequence[Array]) -> Array:
+        """From the rings' Fourier series."""
+        series = np.zeros((len(self.radii), len(self.orders)), np.complex64)
+        for (rings, half), one in zip(self._alike, sums, strict=True):
+            series[rings, :half] = one * self._unblurring[:half]
+        values = fft.irfft(series, self._around, norm="forward")
+        ndimage.spline_filter1d(values, axis=0, mode="reflect", output=values)
+        turns, image = values.take(self._arcs, axis=1), np.zeros(self.sky, np.float32)
         image.ravel()[self._quadrants] = found = self._reader @ turns.reshape(-1, 4)
         image.ravel()[image.size // 2] = found[self._quadrants == image.size // 2].mean()
         return image
-
-    def spread(self, image: Array, phases: Array) -> Array:
-        """The adjoint of `harmonics` followed by `added`: a sky image, as each frame has it."""
-        image = image.astype(np.float32)
-        image[self.sky[0] // 2, self.sky[1] // 2] /= 4  # which all quadrants hold
-        turns = (self._reader.T @ image.ravel()[self._quadrants]).reshape(len(self.radii), -1, 4)
-        values = sum(np.roll(turns[..., k], k * self._around // 4, axis=1) for k in range(4))
-        values = ndimage.spline_filter1d(values, axis=0, mode="reflect", output=np.float32)
-        series = fft.rfft(values)[:, : len(self.orders)] * self._unblurring
-        samples = [
-            fft.irfft(row[: count // 2, None] * phases[: count // 2].conj(), count, axis=0)
-            for row, count in zip(series, self.counts, strict=True)
-        ]
-        return (self._sampler.T @ np.concatenate(samples)).T.reshape(-1, *self.shape)
 
     @cached_property
     def _unblurring(self) -> Array:
@@ -80,35 +136,55 @@ class PolarGrid:
         return (3 / (2 + np.cos(2 * np.pi * self.orders / self._around))).astype(np.float32)
 
     @cached_property
-    def _sampler(self) -> sparse.csr_array:
+    def _sampler(self) -> tuple[sparse.csr_array, Array]:
+        """From a folded frame to the rings' samples; and (sample, turn, 1): which it holds."""
         pairs, (ny, nx) = zip(self.radii, self.counts, strict=True), self.shape
-        where = np.concatenate([r * np.exp(2j * np.pi * np.arange(n) / n) for r, n in pairs])
-        y, x = where.imag + ny // 2, where.real + nx // 2
-        inside = (np.abs(y - (ny - 1) / 2) <= ny / 2) & (np.abs(x - (nx - 1) / 2) <= nx / 2)
-        return _interpolator(y, x, self.shape, inside, wraps=False)
+        where = np.concatenate([r * np.exp(2j * np.pi * np.arange(n // 4) / n) for r, n in pairs])
+        turned = where[:, None] * _TURNS + complex(1 - nx % 2, 1 - ny % 2) / 2
+        is_inside = (np.abs(turned.imag) <= ny / 2) & (np.abs(turned.real) <= nx / 2)
+        side, is_used = max(ny, nx) // 2 + 4, is_inside.any(axis=1)
+        found = _interpolator(where.imag + 1, where.real + 1, (side, side), is_used)
+        return found, is_inside[..., None]
+
+    @cached_property
+    def _folder(self) -> sparse.csr_array:
+        """From a frame to its quadrants as (y, x, turn), each with a margin for the spline."""
+        (ny, nx), steps = self.shape, np.arange(-1, max(self.shape) // 2 + 3)
+        where = (steps + 1j * steps[:, None]).astype(np.complex64).reshape(-1, 1) * _TURNS
+        y, x = (where.imag + ny // 2).clip(0, ny - 1), (where.real + nx // 2).clip(0, nx - 1)
+        cells = (y.astype(np.int32) * np.int32(nx) + x.astype(np.int32)).ravel()
+        entries = np.ones(len(cells), bool), cells, np.arange(len(cells) + 1, dtype=np.int32)
+        return sparse.csr_array(entries, (len(cells), ny * nx))
+
+    @cached_property
+    def _arcs(self) -> Array:
+        """(sample, turn): the quarters of a summed ring, with a like margin."""
+        quarter = self._around // 4
+        return (np.arange(-1, quarter + 3)[:, None] + quarter * np.arange(4)) % self._around
 
     @cached_property
     def _quadrants(self) -> Array:
         """(pixel, turn): the flat indices of a quarter of the sky, and of its quarter turns."""
-        where, cells = places(self.sky), np.arange(self.sky[0] ** 2).reshape(self.sky)
-        first = field(self.sky) & (((where.real > 0) & (where.imag >= 0)) | (where == 0))
+        (y, x), cells = offsets(self.sky), np.arange(self.sky[0] ** 2).reshape(self.sky)
+        first = field(self.sky) & (((x > 0) & (y >= 0)) | ((x == 0) & (y == 0)))
         return np.stack([np.rot90(cells, turn)[first] for turn in range(4)], axis=1)
 
     @cached_property
     def _reader(self) -> sparse.csr_array:
-        where, around = places(self.sky).ravel()[self._quadrants[:, 0]], self._around
+        y, x = np.subtract(np.divmod(self._quadrants[:, 0], self.sky[0]), self.sky[0] // 2)
+        where, around = x + 1j * y, self._around
         ring, turn = np.abs(where) / self.step - 0.5, np.angle(where) * around / (2 * np.pi)
-        return _interpolator(ring, turn, (len(self.radii), around), np.isfinite(ring), wraps=True)
+        return _interpolator(ring, turn + 1, (len(self.radii), len(self._arcs)))
 
 
 polar_grid = lru_cache(maxsize=1)(PolarGrid)
 
 
-def _interpolator(y: Array, x: Array, shape: Shape, kept: Array, wraps: bool) -> sparse.csr_array:
+def _interpolator(y: Array, x: Array, shape: Shape, kept: Array | None = None) -> sparse.csr_array:
     """From a grid's cubic spline coefficients to its values at (y, x); 0 where not `kept`."""
+    kept = np.ones(len(y), bool) if kept is None else kept
     (rows, by_row), (columns, by_column) = _taps(y[kept]), _taps(x[kept])
-    rows = rows.clip(0, shape[0] - 1)
-    columns = columns % shape[1] if wraps else columns.clip(0, shape[1] - 1)
+    rows, columns = rows.clip(0, shape[0] - 1), columns.clip(0, shape[1] - 1)
     weights = (by_row[:, :, None] * by_column[:, None]).ravel()
     cells = (rows[:, :, None] * np.int32(shape[1]) + columns[:, None]).ravel()
     starts = np.append(0, 16 * kept.cumsum()).astype(np.int32)

@@ -133,12 +133,11 @@ class Sky:
 
     def adjoint(self, frames: Array, spectrum: Array) -> Array:
         """Aᵀ: from (channel, frame, y, x) values to an image of the grid's `sky`."""
-        rings = self.grid.streamed(
-            lambda part: self.correlated(frames[:, part], spectrum, part), len(self.angles)
-        )
-        return self.grid.added(rings, self.phases)
+        return self.grid.added(
+            lambda part: self.correlated(frames[:, part], spectrum, part), self.phases[None]
+        )[0]
 
-    def correlated(self, frames: Iterable[Array], spectrum: Array, part: slice) -> Array:
+    def correlated(self, frames: Iterable[Array], spectrum: Array, part: Any) -> Array:
         """Aᵀ before derotation: each frame's match to a point, as cubic spline coefficients.
 
         Each channel gives the same `part` of the frames.
@@ -153,7 +152,7 @@ class Sky:
             return fft.irfft(rows, self._padded[1])[..., : self.shape[1]] * self._passed(channel)
 
         for channel, images in enumerate(frames):
-            scale = light[channel, : len(images), None, None] * np.float32(spectrum[channel])
+            scale = light[channel, :, None, None] * np.float32(spectrum[channel])
             # One axis at a time, so that the padding's rows are not transformed.
             found = fft.fft(fft.rfft(images * scale, self._padded[1]), self._padded[0], axis=1)
             found *= self._kernels[channel]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from .._base.geometry import MEDIAN_PER_SIGMA, Array, known_value_at, places
+from .._base.geometry import MEDIAN_PER_SIGMA, Array, about, known_value_at, places
 from .emission import smooth_emission
 from .fit import Fit, flickering, own_image, refined
 from .likelihood import Likelihood
@@ -40,9 +40,7 @@ class Solution:
         self.stack, self.sky, self.sources = stack, sky, list(sources)
         self.fits: list[Fit] = []
         self.noise = noise or Noise(stack, sky).fit(self.residuals)
-        self._drift = np.zeros(
-            self.noise.z.shape[2], np.float32
-        )  # each pixel's, since L was learnt
+        self._drift = np.zeros_like(self.noise.z[0, 0])  # each pixel's, since L was learnt
 
     @property
     def residuals(self) -> Array:
@@ -89,8 +87,8 @@ class Solution:
         for index, place in enumerate(self.places):
             if (others := self.leftover(place, index)) > 1:
                 # Such leftovers are uneven, so they are measured around this source too.
-                near = image[np.abs(places(image.shape) - place) < 2 * self.sky.fwhm]
-                near = near[np.isfinite(near)]
+                box, away = about(image.shape, place, 2 * self.sky.fwhm)
+                near = image[box][(away < 2 * self.sky.fwhm) & np.isfinite(image[box])]
                 local = np.sqrt(near @ near / max(len(near), 1)) / _CHANCE * is_faint[index]
                 found[index] /= max(others, local)
         return found
@@ -99,7 +97,16 @@ class Solution:
     def residual(self) -> Array:
         """The detection map without the sources, and without the rings that they left."""
         image = self.likelihood.direct
-        return image / self.leftover(places(image.shape)) if self.sources else image
+        return image / self.leftover_map if self.sources else image
+
+    @property
+    def leftover_map(self) -> Array:
+        """`leftover` all over the polar grid's sky."""
+        found, fwhm = np.ones(self.sky.grid.sky, np.float32), self.sky.fwhm
+        for index, (radii, profile) in self._spoiling.items():
+            box, away = about(found.shape, self.places[index], radii[-1] * fwhm)
+            found[box] = np.maximum(found[box], np.interp(away / fwhm, radii, profile, right=1))
+        return found
 
     def leftover(self, where: Array | complex, without: int | None = None) -> Array:
         """r of equation 12, from every source but one."""
@@ -147,10 +154,10 @@ class Solution:
 
         A wrong PSF leaves rings, and a planet fills too little of one to move its median.
         """
-        image, found = self.likelihood.direct, []
-        grid = places(image.shape)
+        whole, found = self.likelihood.direct, []
         for source, place, height in zip(self.sources, self.places, self._heights, strict=True):
-            rings = (3 * np.abs(grid - place) / self.sky.fwhm).astype(int)
+            box, away = about(whole.shape, place, (source.reach + 6) * self.sky.fwhm)
+            image, rings = whole[box], (3 * away / self.sky.fwhm).astype(int)
             near = np.isfinite(image) & (rings < 3 * (source.reach + 5))
             if _MISMATCH * height <= 1 or not near.any():
                 found.append(np.ones(1))

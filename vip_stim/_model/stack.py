@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from .._base.geometry import Array
-from .._base.parallel import for_each
+from .._base.parallel import blocks, by_rows, for_each
 from .._prepare.outliers import lone_gaps, mend, sharpness
 from .sky import Sky, Source
 
@@ -35,10 +35,14 @@ class Stack:
         cls, frames: Array, spectrum: Array | None = None, projection: Array | None = None
     ) -> "Stack":
         """From frames with NaN in their gaps, which it overwrites."""
-        missing = np.isnan(frames)
-        for images, gaps in zip(frames, missing, strict=True):
+
+        def centred(images: Array) -> Array:
+            gaps = np.isnan(images)
             gaps |= np.fmin.reduce(images) == np.fmax.reduce(images)  # such as a saturated core
             without_mean(images, ~gaps if gaps.any() else None)
+            return gaps
+
+        missing = np.array(for_each(partial(by_rows, centred), list(frames)))
         lone = lone_gaps(missing) if missing.any() else missing
         wide = missing & ~lone
         return cls(
@@ -88,15 +92,25 @@ class Stack:
 
         The sources go first, so that no pixel of a bright one is taken for a spike.
         """
-        frames, images = np.zeros_like(self.frames), [sky.image_of(one) for one in sources]
+        frames, images = np.zeros(self.frames.shape, "f4"), [sky.image_of(one) for one in sources]
 
         def fill(channel: int) -> None:
             out, lone = frames[channel], None if self.lone is None else self.lone[channel]
             for source, image in zip(sources, images, strict=True):
                 sky.add(out, source, channel, image[channel])
-            np.subtract(self.frames[channel], self.subtracted(out, channel) if sources else 0, out)
+            rows = blocks(out.shape[1], out[:, 0].size)
+            for_each(partial(subtract, channel), rows)
             mend(out, lone, sky.psf.pixels[channel], sky.fwhm)
-            without_mean(out, None if self.missing is None else ~self.missing[channel])
+            for_each(partial(centre, channel), rows)
+
+        def subtract(channel: int, rows: slice) -> None:
+            out = frames[channel, :, rows]
+            light = self.subtracted(out, channel, (rows, slice(None))) if sources else 0
+            np.subtract(self.frames[channel, :, rows], light, out)
+
+        def centre(channel: int, rows: slice) -> None:
+            known = None if self.missing is None else ~self.missing[channel, :, rows]
+            without_mean(frames[channel, :, rows], known)
 
         for_each(fill, range(len(frames)))
         return frames
@@ -111,8 +125,10 @@ def filled_modes(frames: Array, n_references: int = 0) -> Array | None:
     """
     channels, count, ny, _ = frames.shape
     projection = np.tile(np.eye(count + n_references, dtype=np.float32), (channels, 1, 1))
-    rows, is_any = slice(max(ny - _ROWS, 0) // 2, (ny + _ROWS) // 2), False
-    for images, out in zip(frames[:, :, rows], projection, strict=True):
+    rows = slice(max(ny - _ROWS, 0) // 2, (ny + _ROWS) // 2)
+
+    def project(channel: int) -> bool:
+        images, out = frames[channel, :, rows], projection[channel]
         # Pixel noise fills every true mode. Sharpening and scaling keep an empty one empty, and
         # keep speckles and bright sources from setting the scale.
         series = sharpness(images - images.mean(axis=0)).reshape(count, -1).astype(float)
@@ -123,8 +139,10 @@ def filled_modes(frames: Array, n_references: int = 0) -> Array | None:
             powers, modes = np.linalg.eigh(series @ series.T + series.shape[1])
             empty = modes[:, powers < _EMPTY * np.quantile(powers[:-1], 0.75)]
             out[:count, :count] -= empty @ empty.T
-            is_any |= bool(empty.size)
-    return projection if is_any else None
+            return bool(empty.size)
+        return False
+
+    return projection if any(for_each(project, range(channels))) else None
 
 
 def without_mean(frames: Array, known: Array | None) -> Array:

@@ -177,7 +177,13 @@ def weighted(noise: Noise, pixels: Array, values: Array) -> Array:
 
 def take_from(z: Array, pixels: Array, values: Array) -> None:
     """Subtract a trail's values from a (channel, frame, pixel) whitened array, in place."""
-    z[..., pixels] -= (values - values.mean(axis=2, keepdims=True)).swapaxes(1, 2)
+
+    def take(channel: int) -> None:
+        change = values[channel] - values[channel].mean(axis=1, keepdims=True)
+        for frame, one in zip(z[channel], change.T, strict=True):
+            frame[pixels] -= one
+
+    for_each(take, range(len(z)))
 
 
 def core_of(source: Source) -> Source:

@@ -1,9 +1,12 @@
 """A long sequence's exposures, averaged into fewer frames."""
 
+from itertools import product
+
 import numpy as np
 
 from .._base.geometry import Array, Shape, field_radius
 from .._base.messages import advancing
+from .._base.parallel import for_each
 from .cubes import Cube
 from .outliers import FrameNoise
 
@@ -31,11 +34,14 @@ def binned(cube: Cube, bins: Array, fwhm: float) -> Array:
     """The frames, NaN in the gaps."""
     channels, count, ny, nx = cube.shape
     frames = np.zeros((channels, bins.max() + 1, ny, nx), cube.float_type)
-    for channel, out in enumerate(frames):
-        if len(out) == count:
-            for part in cube.chunks():
-                out[bins[part]] = cube.read(channel, part)
-        else:
+
+    def copy(piece: tuple[int, slice]) -> None:
+        frames[piece[0], bins[piece[1]]] = cube.read(*piece)
+
+    if frames.shape[1] == count:
+        for_each(copy, [*product(range(channels), cube.chunks(250_000))])
+    else:
+        for channel, out in enumerate(frames):
             _add_to_bins(cube, channel, bins, fwhm, out)
     return frames
 

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from .._base.geometry import Array, field, ring_medians
-from .._base.parallel import blocks, for_each
+from .._base.parallel import blocks, by_blocks, by_rows, for_each
 from .cubes import spread_over
 
 _SIGNIFICANT = 4.5  # deviations of the sharpness
@@ -29,12 +29,18 @@ class FrameNoise:
     """Learns the usual frame, and its noise at each separation, from a few frames."""
 
     def __init__(self, sample: Array, fwhm: float) -> None:
+
+        def middle_and_spread(rows: Array) -> Array:
+            ordered = _ordered(rows)
+            middle = np.mean(ordered[(len(rows) - 1) // 2 : len(rows) // 2 + 1], 0)
+            left = _ordered(np.abs(rows - middle))
+            return np.array([middle, left[3 * len(rows) // 4], left[-1]])
+
         known = np.isfinite(sample).all(axis=0) & field(sample.shape)
         sample = np.where(known, sample, 0)
-        self.usual = np.mean(_ordered(sample)[(len(sample) - 1) // 2 : len(sample) // 2 + 1], 0)
-        left = np.abs(sample - self.usual)
-        self.known = known & left.any(axis=0)
-        noise = ring_medians(_ordered(left)[3 * len(left) // 4], self.known)
+        self.usual, spread, most = by_rows(middle_and_spread, sample)
+        self.known = known & (most > 0)
+        noise = ring_medians(spread, self.known)
         self.weights = np.divide(self.known, noise, out=np.zeros_like(noise), where=noise > 0)
         self._rows, self._lag = slice(None, None, max(known.size // 4000, 1)), round(fwhm)
         self._typical = 1.0
@@ -57,7 +63,8 @@ class SpikeFinder:
     """Finds what is much sharper than the telescope allows, from a few finite residual frames."""
 
     def __init__(self, sample: Array, known: Array, psf: Array) -> None:
-        typical = np.abs(sharpness(sample)).mean(axis=0)
+        typical = by_blocks(lambda few: np.abs(sharpness(few)), sample, np.empty_like(sample))
+        typical = typical.mean(axis=0)
         self._limit = ring_medians(typical, known & (typical > 0)) * np.float32(
             _SIGNIFICANT / _MEAN_ABSOLUTE
         )
@@ -99,9 +106,11 @@ def mend(frames: Array, lone: Array | None, psf: Array, fwhm: float) -> None:
     if lone is not None:
         bridge(frames, lone, is_curved=True)
     picks = spread_over(len(frames), 8)
-    noise = np.sqrt(np.maximum(FrameNoise(frames[picks], fwhm).variances(frames), 1))
+    sample = frames[picks]
+    noise = np.sqrt(np.maximum(FrameNoise(sample, fwhm).variances(frames), 1))
     noise = noise.astype(np.float32)[:, None, None]
-    finder = SpikeFinder(frames[picks] / noise[picks], np.asarray(frames[picks].any(axis=0)), psf)
+    sample /= noise[picks]
+    finder = SpikeFinder(sample, np.asarray(sample.any(axis=0)), psf)
 
     def replace(part: slice) -> None:
         spikes, values = finder.find(frames[part] / noise[part])

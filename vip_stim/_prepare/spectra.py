@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from .._base.geometry import Array, field_radius
 from .._base.messages import StimWarning, warn
@@ -164,6 +164,6 @@ def _likeness(first: Array, second: Array, ratio: float) -> float:
     for image, where in ((first, rings), (second, rings * ratio)):
         pixels = [where.imag + image.shape[0] // 2, where.real + image.shape[1] // 2]
         found = ndimage.map_coordinates(image, pixels, order=1)
-        found -= ndimage.gaussian_filter1d(found, 15, mode="wrap")
+        found -= fft.irfft(ndimage.fourier_gaussian(fft.rfft(found), (0, 15), 360))
         series.append(found / (np.linalg.norm(found, axis=1)[:, None] + 1e-300))
     return float(np.sum(series[0] * series[1]) / len(rings))

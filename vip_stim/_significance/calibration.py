@@ -11,6 +11,7 @@ from .._base.geometry import (
     distances,
     distances_to_arc,
     field,
+    offsets,
     radial_mean,
     separations,
     value_at,
@@ -154,8 +155,9 @@ def _warn_if_reversed(
 
 def _twin_region(region: Array, angles: Array) -> Array:
     """The part of the opposite map that comes from the same detector pixels as `region`."""
-    radius = separations(region.shape)
-    if np.array_equal(np.isin(radius, radius[region]), region):  # rings are their own twins
+    dy, dx = offsets(region.shape)
+    squares = dy**2 + dx**2
+    if np.array_equal(np.isin(squares, squares[region]), region):  # rings are their own twins
         return region
     y0, x0 = np.array(region.shape) // 2
     return derotate_flags(region[None], -2 * angles.mean(keepdims=True), x0, y0)[0]
@@ -241,10 +243,14 @@ class Peaks(NamedTuple):
 def local_peaks(image: Array, region: Array, radius: float) -> Peaks:
     """The positive pixels of `region` that are its highest within `radius` pixels."""
     radius = max(radius, 1.5)
-    footprint = separations((2 * int(radius) + 1,) * 2) <= radius
-    searched = np.where(region & (image > 0), image, 0)
-    highest = ndimage.maximum_filter(searched, footprint=footprint, mode="constant")
-    y, x = np.nonzero((searched == highest) & (searched > 0))
+    reach = int(radius)
+    searched = np.pad(np.where(region & (image > 0), image, 0), reach)
+    steps = np.argwhere(separations((2 * reach + 1,) * 2) <= radius) - reach
+    flat, found = searched.ravel(), np.flatnonzero(searched)
+    # The nearest neighbours rule out most pixels, so the others are asked about few.
+    for step in steps[np.argsort(np.hypot(*steps.T))][1:] @ [searched.shape[1], 1]:
+        found = found[flat[found] >= flat[found + step]]
+    y, x = np.subtract(np.divmod(found, searched.shape[1]), reach)
     return Peaks(x, y, image[y, x]).take(np.argsort(-image[y, x], kind="stable"))
 
 

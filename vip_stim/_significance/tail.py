@@ -235,4 +235,4 @@ class StimTail(Tail):
 
 
 def _rings(shape: tuple[int, ...]) -> Array:
-    return np.rint(separations(shape)).astype(int)
+    return np.rint(separations(shape), out=np.empty(shape, np.int32), casting="unsafe")
