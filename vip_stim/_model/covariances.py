@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._base.geometry import Array
+from .._base.parallel import for_each
 
 _PRIOR = 0.5  # samples of white noise that are added for each frame
 _SMOOTHING = 0.3  # of an eigenvalue: the width over which their density is estimated
@@ -41,7 +42,9 @@ def estimated(
     They have `null` empty modes, and white noise would be in the ratios `noise`.
     """
     size, spread = len(noise), np.sqrt(np.where(noise > 0, noise, noise.max() or 1))
-    values, modes = np.linalg.eigh(np.tensordot(pool, scatter / np.outer(spread, spread), 1))
+    pooled = np.tensordot(pool, scatter / np.outer(spread, spread), 1)
+    parts = for_each(np.linalg.eigh, np.array_split(pooled, 4))
+    values, modes = map(np.concatenate, zip(*parts, strict=True))
     # A PCA, a dead channel or the frame's corner leaves modes empty, which are no noise floor.
     is_held = (values > 1e-7 * values[:, -1:]) & (np.arange(size) >= null)
     is_held[:, -1] = True

@@ -113,6 +113,7 @@ class PolarGrid:
 
         turns = np.ascontiguousarray(phases.swapaxes(1, 2))
         step = max(_TOGETHER, 2**19 // folder.shape[1])
+        step = -(-count // (2 * -(-count // (2 * step))))  # an even number keeps two threads busy
         parts = [slice(start, min(start + step, count)) for start in range(0, count, step)]
         totals = reduce(lambda a, b: [*map(iadd, a, b)], in_threads(summed, parts))
         sums, powers = totals[: len(ends)], totals[len(ends) :]

@@ -28,6 +28,7 @@ _DOMINANT = 0.15  # of the power on its rings, above which a source is first fit
 _STALLED = 0.25  # of the lobes' prior
 _DRIFT = 0.25  # which adds 6% to its variance
 _CROWD = 6  # sources, whose step costs more than learning the noise again
+_LINKED = 3.0  # FWHM, within which two sources' fits depend on each other
 _MOST_STEPS = 15
 
 
@@ -226,30 +227,38 @@ class Solution:
             if not (moved := state._unadapted_step(starts, new)):
                 break
             starts, state = moved, Solution(self.stack, self.sky, moved)
-        everyone = list(range(len(starts)))
-        # In a crowd most sources are settled, so they wait until the others are too.
-        moving = new if 0 < len(new) <= len(starts) - _CROWD else everyone
+        fits: dict[int, Fit] = {}  # those that still hold
+        moving = self._with_neighbours(starts, new)
         for turn in range(_MOST_STEPS, 0, -1):
-            moving = moving if turn > 1 else everyone
-            fits = state._step(starts, moving, share)
+            moving = moving if turn > 1 else self._with_neighbours(starts, [])
+            found = state._step(starts, moving, share)
+            fits |= zip(moving, found, strict=True)
             # The noise hides part of what a bright source leaves, so its steps fall short.
-            steps = [fit.step * (1 + (fit.height > BRIGHT)) for fit in fits]
-            worst, is_all = max(steps), moving is everyone
-            top = max(fit.height for fit in fits)  # it rises as long as the noise lets a source go
+            steps = [fit.step * (1 + (fit.height > BRIGHT)) for fit in found]
+            worst = max(steps)
+            top = max(fit.height for fit in found)  # it rises as long as the noise lets a source go
             is_stalled = 0.9 * last < worst < min(last, 10 * tolerance) and top < 1.02 * highest
             last, highest = worst, top
-            if is_all and state is not self and (worst < tolerance or is_stalled):
+            if len(fits) == len(starts) and state is not self and (worst < tolerance or is_stalled):
                 break
-            before, starts = starts, list(starts)
-            for index, fit, step in zip(moving, fits, steps, strict=True):
+            before, starts, weights = starts, list(starts), state.noise.W
+            for index, fit, step in zip(moving, found, steps, strict=True):
                 if step > tolerance / 10 or not before[index].flux.any():
                     starts[index] = fit.source
             state = state.moved(before, starts)
-            moving = [i for i, step in zip(moving, steps, strict=True) if step > 3 * tolerance]
-            moving = moving if 0 < len(moving) <= len(starts) - _CROWD else everyone
+            unsettled = [i for i, step in zip(moving, steps, strict=True) if step > 3 * tolerance]
+            moving = self._with_neighbours(starts, unsettled)
+            if turn > 1 and state.noise.W is not weights:  # L was learnt again
+                fits = {}
         # The sources stay as they were subtracted; the last step says how well they are known.
-        state.fits = [fit._replace(source=s) for fit, s in zip(fits, state.sources, strict=True)]
+        state.fits = [fits[i]._replace(source=one) for i, one in enumerate(state.sources)]
         return state
+
+    def _with_neighbours(self, sources: Sequence[Source], some: list[int]) -> list[int]:
+        """Those to fit next. In a crowd most are settled, so they wait until the others are too."""
+        where = np.array([one.place for one in sources]) / self.sky.fwhm
+        near = np.flatnonzero((np.abs(where[:, None] - where[some]) < _LINKED).any(axis=1))
+        return near.tolist() if 0 < len(near) <= len(where) - _CROWD else [*range(len(where))]
 
     @cached_property
     def _heights(self) -> Array:
