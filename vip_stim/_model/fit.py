@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._base.geometry import Array, value_at
@@ -48,7 +48,8 @@ class Fit(NamedTuple):
 
 
 class Columns:
-    """L h for unit flux: of a source, and if it `moves` of its derivatives by x, y and shape."""
+    """L h for unit flux in each channel; and if the source `moves`, the derivatives by x, y and
+    shape. Those are shared by the channels, and are for its `spectrum` so far."""
 
     def __init__(self, noise: Noise, source: Source, moves: bool = False) -> None:
         source = core_of(source)
@@ -69,27 +70,29 @@ class Columns:
             slope /= np.float32(nudge)
         if len(terms):
             trail.forward(np.asarray(terms), out=self.values[3:])
+        spectrum = source.flux if source.flux.any() else noise.spectrum
+        self.spectrum = spectrum / spectrum[np.abs(spectrum).argmax()]
+        if len(spectrum) > 1:
+            self.values[1:] *= np.float32(self.spectrum)[:, None, None]
 
         def score(ring: tuple[int, slice]) -> Array:
             j, part = ring
             u = np.tensordot(noise.K[j], self._z(part) @ noise.Q[j], 1).reshape(size[1], -1, 1)
-            return (self.values[:, :, part].reshape(*size[:2], 1, -1) @ u).ravel()
+            return (self.values[:, :, part].reshape(*size[:2], 1, -1) @ u)[..., 0, 0]
 
-        # Hᵀ C⁻¹ d, with a row for each column and channel
-        self.score = sum(map(score, self.rings), np.zeros(size[0] * size[1]))
+        scores = sum(map(score, self.rings), np.zeros(size[:2]))
+        self.score = np.append(scores[0], scores[1:].sum(axis=1))  # Hᵀ C⁻¹ d, for each parameter
 
     def products(self, other: "Columns") -> Array:
         """Hᵀ C⁻¹ H′, which only the pixels that both cross add to."""
-        noise, (count, channels) = self.noise, self.values.shape[:2]
-        found = np.zeros((count, channels, len(other.values), channels))
+        noise, found = self.noise, np.zeros((len(self.score), len(other.score)))
         shared, own, theirs = np.intersect1d(self.pixels, other.pixels, True, True)
         for j, part in noise.grid.split(shared):
             g = self.values[:, :, part] if other is self else self.values.take(own[part], axis=2)
             h = g if other is self else other.values.take(theirs[part], axis=2)
-            h = (h.reshape(-1, h.shape[-1]) @ noise.Q[j]).reshape(len(h) * channels, -1)
-            products = g.reshape(count * channels, -1) @ h.T
-            found += products.reshape(found.shape) * noise.K[j][:, None]
-        return found.reshape(count * channels, -1)
+            h = (h.reshape(-1, h.shape[-1]) @ noise.Q[j]).reshape(*h.shape[:2], -1)
+            found += _across_channels(g.reshape(*g.shape[:2], -1), noise.K[j], h)
+        return found
 
     def throughput(self, spectrum: Array, a: float) -> float:
         """1 − ℓ of equation 9."""
@@ -109,6 +112,19 @@ class Columns:
         return self.noise.z.take(self.pixels[part], axis=2).swapaxes(1, 2)
 
 
+def _across_channels(g: Array, k: Array, h: Array) -> Array:
+    """gᵀ K h for (column, channel, sample) values. The first column has a row for each channel."""
+    if len(k) == 1:
+        return g[:, 0] @ h[:, 0].T * k
+    shared, theirs = k @ g[1:], h[1:].reshape(len(h) - 1, h[0].size)
+    return np.block(
+        [
+            [g[0] @ h[0].T * k, np.einsum("cs,ncs->cn", g[0], k @ h[1:])],
+            [np.einsum("ncs,cs->nc", shared, h[0]), shared.reshape(-1, h[0].size) @ theirs.T],
+        ]
+    )
+
+
 def information(noise: Noise, source: Source) -> tuple[float, float]:
     """a = hᵀ C⁻¹ h for one source with its fluxes, and the 1 − ℓ of equation 9."""
     whitened = Columns(noise, source)
@@ -123,20 +139,18 @@ def refined(noise: Noise, sources: Sequence[Source]) -> list[Fit]:
     normal, score = _normal_equations(whitened)
 
     # The fluxes come first, since the other parameters' columns are proportional to them.
-    starts = np.cumsum([0] + [channels * len(one.values) for one in whitened])[:-1]
+    starts = np.cumsum([0] + [len(one.score) for one in whitened])[:-1]
     first = (starts[:, None] + np.arange(channels)).ravel()
     fluxes = _inverse(normal[np.ix_(first, first)]) @ score[first]
     fluxes = np.array([s.flux for s in sources]) + fluxes.reshape(-1, channels)
     alone = [spectrum @ normal[i : i + channels, i : i + channels] for i in starts]
-    blocks = []
-    for source, flux, row in zip(sources, fluxes, alone, strict=True):
+    owns = [slice(i, i + len(one.score)) for i, one in zip(starts, whitened, strict=True)]
+    sizes = np.ones(len(score))
+    for one, own, flux, row in zip(whitened, owns, fluxes, alone, strict=True):
         is_seen = row @ flux > LOCATABLE * np.sqrt(max(row @ spectrum, 0))
-        shared = [is_seen * flux[:, None]] * (2 + len(source.shape))
-        blocks.append(linalg.block_diag(np.eye(channels), *shared))
-    jacobian = linalg.block_diag(*blocks)
-    curvature, score = jacobian.T @ normal @ jacobian, jacobian.T @ score
-    ends = np.cumsum([block.shape[1] for block in blocks])
-    owns = [slice(end - block.shape[1], end) for end, block in zip(ends, blocks, strict=True)]
+        along = one.spectrum @ normal[own, own][:channels, :channels]
+        sizes[own][channels:] = along @ flux / (along @ one.spectrum or np.inf) if is_seen else 0
+    curvature, score = normal * np.outer(sizes, sizes), score * sizes
     shapes = np.concatenate([np.pad(s.shape, (channels + 2, 0)) for s in sources])
     priors = _priors(curvature, score, shapes, owns, channels + 2, sky.psf.has_template)
     posterior = _inverse(curvature + np.diag(priors))
@@ -185,7 +199,7 @@ def _priors(
 
 
 def _normal_equations(whitened: Sequence[Columns]) -> tuple[Array, Array]:
-    """Hᵀ C⁻¹ H and Hᵀ C⁻¹ d, with a row for each source, column and channel."""
+    """Hᵀ C⁻¹ H and Hᵀ C⁻¹ d, with a row for each source and parameter."""
     ends = np.cumsum([len(one.score) for one in whitened])
     rows = [slice(end - len(one.score), end) for end, one in zip(ends, whitened, strict=True)]
     normal = np.zeros((ends[-1],) * 2)
