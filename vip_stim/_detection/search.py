@@ -154,14 +154,14 @@ def search(stack: Stack, sky: Sky, known: Sequence[Source] = ()) -> Search:
                 box, away = about(floor.shape, source.place, sky.fwhm)
                 raised = np.maximum(floor[box], 1.2 * source.first_value or SURE[0])
                 floor[box] = np.where(away < RESOLVED * sky.fwhm, raised, floor[box])
-        state = state.refitted(starts, _TOLERANCE)
+        state = state.spent().refitted(starts, _TOLERANCE)
         while state.sources:
             on_disk = _are_on_ridges(state)
             stays, has_disk = _are_significant(state, least) & ~on_disk, has_disk or any(on_disk)
             if stays.all():
                 break
-            state = state.without(~stays)
-            state = state.refitted(state.sources, _TOLERANCE) if stays.any() else state
+            state = state.spent().without(~stays)
+            state = state.spent().refitted(state.sources, _TOLERANCE) if stays.any() else state
     _revalue_doubtful(state)
     return Search(state)
 

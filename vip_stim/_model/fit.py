@@ -73,7 +73,7 @@ class Columns:
         spectrum = source.flux if source.flux.any() else noise.spectrum
         self.spectrum = spectrum / spectrum[np.abs(spectrum).argmax()]
         if len(spectrum) > 1:
-            self.values[1:] *= np.float32(self.spectrum)[:, None, None]
+            self.values[1:] *= self.spectrum.astype(np.float32)[:, None, None]
 
         def score(ring: tuple[int, slice]) -> Array:
             j, part = ring

@@ -125,15 +125,12 @@ class Noise:
         """K ⊗ Q on a whitened array, for some of the result's `frames`."""
         return self._weighted(z, np.empty_like(z[:, frames]), self.K, self.Q[:, frames])
 
-    def whiten(self, frames: Array) -> Array:
+    def whiten(self, frames: Array, overwrite: bool = False) -> Array:
         """L on (channel, frame, y, x) values."""
         z = np.empty((*frames.shape[:2], self.S.size), np.float32)
         for channel, out in enumerate(z):
-            by_blocks(
-                partial(self._whitened, channel),
-                self.stack.subtracted(frames[channel].copy(), channel),
-                out,
-            )
+            own = frames[channel] if overwrite else frames[channel].copy()
+            by_blocks(partial(self._whitened, channel), self.stack.subtracted(own, channel), out)
         return z
 
     def solve(self, frames: Array) -> Array:
@@ -161,11 +158,14 @@ class Noise:
         return read
 
     def plain(self, residuals: Array) -> "Noise":
-        """With nothing that a source can teach it: W by separation alone, and S flat."""
+        """With nothing that a source can teach it: W by separation alone, and S flat.
+
+        It overwrites the `residuals`.
+        """
         plain = copy.copy(self)
         plain.W, plain.V = self._on_detector(self._usual**-0.5), self._covered.astype(np.float32)
         plain.S = (self.grid.frequency < BAND).astype(np.float32)
-        plain.z = plain.whiten(residuals)
+        plain.z = plain.whiten(residuals, overwrite=True)
         return plain.unadapted()
 
     @property

@@ -14,7 +14,7 @@ from .noise import Noise
 from .psf import N_TERMS, REACH, leeway_at
 from .sky import Sky, Source
 from .stack import Stack
-from .trail import Trail, take_from, weighted
+from .trail import Trail, change_of, take_from, weighted
 
 SHAPED = 10.0  # σ, above which a source's width can be told to 10%, and its shape is fitted
 BRIGHT = 100.0  # σ; below this an own image costs a flux more accuracy than it gives
@@ -42,6 +42,7 @@ class Solution:
         self.fits: list[Fit] = []
         self.noise = noise or Noise(stack, sky).fit(self.residuals)
         self._drift = np.zeros_like(self.noise.z[0, 0])  # each pixel's, since L was learnt
+        self._is_spent = False
 
     @property
     def residuals(self) -> Array:
@@ -174,39 +175,17 @@ class Solution:
             )
         return found
 
+    def spent(self) -> "Solution":
+        """Say that only the next solution will be used, so that this one's memory can go first."""
+        self._is_spent = True
+        return self
+
     def moved(self, before: Sequence[Source], after: Sequence[Source | None]) -> "Solution":
-        """With some sources changed, added from a flux of 0, or gone.
-
-        L is learnt again only once the changes reach `_DRIFT` of a pixel's noise.
-        """
-        sources, noise, changes = [one for one in after if one is not None], self.noise, []
-
-        def drifted(noise: Noise, drift: Array, pixels: Array, change: Array) -> bool:
-            squares = np.mean(change * weighted(noise, pixels, change), axis=(0, 2))
-            drift[pixels] += np.sqrt(squares.clip(0))
-            return bool(drift.max() > _DRIFT)
-
-        drift = self._drift.copy()
-        for old, new in zip(before, after, strict=True):
-            if new is old:
-                continue
-            trail = Trail(noise, new or old, is_whole=True)
-            change = trail.light(new) if new else -trail.light(old)
-            if new and old.flux.any():
-                change -= trail.light(old)
-            changes.append((trail.pixels, change))
-            if drifted(noise, drift, *changes[-1]):
-                return Solution(self.stack, self.sky, sources)
-        if changes:
-            z, drift = noise.z.copy(), self._drift.copy()
-            for pixels, change in changes:
-                take_from(z, pixels, change)
-            noise = noise.with_residuals(z)
-            # A change that Q had learnt as noise shows its whole size only now.
-            if any(drifted(noise, drift, *one) for one in changes):
-                return Solution(self.stack, self.sky, sources)
-        state = Solution(self.stack, self.sky, sources, noise)
-        state._drift = drift
+        """With some sources changed, added from a flux of 0, or gone."""
+        sources = [one for one in after if one is not None]
+        kept = self._with_same_whitening(before, after)
+        state = self._followed_by(sources, kept and kept[0])
+        state._drift = kept[1] if kept else state._drift
         return state
 
     def without(self, is_gone: Array) -> "Solution":
@@ -226,11 +205,11 @@ class Solution:
         for _ in range(_MOST_STEPS * bool(new)):
             if not (moved := state._unadapted_step(starts, new)):
                 break
-            starts, state = moved, Solution(self.stack, self.sky, moved)
+            starts, state = moved, state._followed_by(moved).spent()
         fits: dict[int, Fit] = {}  # those that still hold
-        moving = self._with_neighbours(starts, new)
+        moving = state._with_neighbours(starts, new)
         for turn in range(_MOST_STEPS, 0, -1):
-            moving = moving if turn > 1 else self._with_neighbours(starts, [])
+            moving = moving if turn > 1 else state._with_neighbours(starts, [])
             found = state._step(starts, moving, share)
             fits |= zip(moving, found, strict=True)
             # The noise hides part of what a bright source leaves, so its steps fall short.
@@ -245,13 +224,14 @@ class Solution:
             for index, fit, step in zip(moving, found, steps, strict=True):
                 if step > tolerance / 10 or not before[index].flux.any():
                     starts[index] = fit.source
-            state = state.moved(before, starts)
+            state = state.moved(before, starts).spent()
             unsettled = [i for i, step in zip(moving, steps, strict=True) if step > 3 * tolerance]
-            moving = self._with_neighbours(starts, unsettled)
+            moving = state._with_neighbours(starts, unsettled)
             if turn > 1 and state.noise.W is not weights:  # L was learnt again
                 fits = {}
         # The sources stay as they were subtracted; the last step says how well they are known.
         state.fits = [fits[i]._replace(source=one) for i, one in enumerate(state.sources)]
+        state._is_spent = False
         return state
 
     def _with_neighbours(self, sources: Sequence[Source], some: list[int]) -> list[int]:
@@ -259,6 +239,37 @@ class Solution:
         where = np.array([one.place for one in sources]) / self.sky.fwhm
         near = np.flatnonzero((np.abs(where[:, None] - where[some]) < _LINKED).any(axis=1))
         return near.tolist() if 0 < len(near) <= len(where) - _CROWD else [*range(len(where))]
+
+    def _followed_by(self, sources: Sequence[Source], noise: Noise | None = None) -> "Solution":
+        stack, sky = self.stack, self.sky
+        if self._is_spent:
+            vars(self).clear()
+        return Solution(stack, sky, sources, noise)
+
+    def _with_same_whitening(
+        self, before: Sequence[Source], after: Sequence[Source | None]
+    ) -> tuple[Noise, Array] | None:
+        """The noise after such a change, and each pixel's drift; None if L must be learnt again,
+        since the changes have reached `_DRIFT` of a pixel's noise."""
+        noise, drift, changes = self.noise, self._drift.copy(), []
+
+        def drifted(pixels: Array, change: Array) -> bool:
+            squares = np.mean(change * weighted(noise, pixels, change), axis=(0, 2))
+            drift[pixels] += np.sqrt(squares.clip(0))
+            return bool(drift.max() > _DRIFT)
+
+        for old, new in zip(before, after, strict=True):
+            if new is not old:
+                changes.append(change_of(noise, old, new))
+                if drifted(*changes[-1]):
+                    return None
+        if changes:
+            z, drift = noise.z.copy(), self._drift.copy()
+            for pixels, change in changes:
+                take_from(z, pixels, change)
+            noise = noise.with_residuals(z)
+        # A change that Q had learnt as noise shows its whole size only now.
+        return None if any(drifted(*one) for one in changes) else (noise, drift)
 
     @cached_property
     def _heights(self) -> Array:
@@ -284,18 +295,15 @@ class Solution:
     def _step(self, starts: Sequence[Source], moving: list[int], share: float) -> list[Fit]:
         """One Gauss–Newton step for some, and then for each bright one what only it can show."""
         fits, z = refined(self.noise, [starts[index] for index in moving]), None
-        after = dict(enumerate(starts)) | {i: f.source for i, f in zip(moving, fits, strict=True)}
         for index, fit in enumerate(fits):
             source, squares = fit.source, fit.step**2
             frames = len(self.sky.path(source))
             flickers = frames > 1 and fit.height > max(_FLICKERING * np.sqrt(frames), 10 * fit.step)
             if z is None and (flickers or source.free is not None):
-                is_small = max(one.step for one in fits) < 1
-                z = (
-                    self.noise.z.copy()
-                    if is_small and all(one.source.free is None for one in fits)
-                    else self.noise.whiten(self.stack.residuals(self.sky, [*after.values()]))
-                )
+                z = self.noise.z.copy()
+                for i, one in zip(moving, fits, strict=True):
+                    if one.step > 1 or one.source.free is not None:
+                        take_from(z, *change_of(self.noise, starts[i], one.source))
             if z is not None and source.free is not None:
                 source, gain, by_chance = own_image(self.noise, z, source, fit)
                 squares += max(gain - by_chance / 2, 0)

@@ -175,6 +175,15 @@ def weighted(noise: Noise, pixels: Array, values: Array) -> Array:
     return found
 
 
+def change_of(noise: Noise, old: Source, new: Source | None) -> tuple[Array, Array]:
+    """The pixels that a source reaches, and how its whitened light changes on them."""
+    trail = Trail(noise, new or old, is_whole=True)
+    change = trail.light(new) if new else -trail.light(old)
+    if new and old.flux.any():
+        change -= trail.light(old)
+    return trail.pixels, change
+
+
 def take_from(z: Array, pixels: Array, values: Array) -> None:
     """Subtract a trail's values from a (channel, frame, pixel) whitened array, in place."""
 
