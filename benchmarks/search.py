@@ -8,13 +8,14 @@ import sys
 import time
 import tracemalloc
 import warnings
+from functools import partial
 
 import cv2
 import numpy as np
 from vip_hci.psfsub import pca
 
 from vip_stim import Observation, inject_companions, stim_detect
-from vip_stim.datasets import simulate_adi
+from vip_stim.datasets import simulate_adi, simulate_rdi
 
 from .common import print_table, timed
 
@@ -34,19 +35,31 @@ def searching(cube, angles, psf, **options):
     return lambda nproc=1: stim_detect(cube, angles, 4, psf, nproc=nproc, **QUIET, **options)
 
 
+def peak_bytes(call):
+    tracemalloc.start()
+    call()
+    found = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return found
+
+
 def large(name, cube, angles, psf, **options):
     call, channels = searching(cube, angles, psf, **options), cube.reshape(-1, *cube.shape[-3:])
     vip = {"ncomp": 10, "imlib": "opencv", "nproc": 1, "verbose": False}
+    memory = peak_bytes(call) / cube.nbytes  # first, so that it counts what later calls reuse
     unit = seconds(lambda: [pca(one, angles, **vip) for one in channels])
     yield f"{name}, in PCAs", f"{seconds(call) / unit:.2f}"
-    yield (
-        "Gain from a second thread",
-        f"{timed(lambda _: call(1), 3)[1] / timed(lambda _: call(2), 3)[1]:.2f}",
-    )
-    tracemalloc.start()
-    call()
-    yield "Peak memory, in cubes", f"{tracemalloc.get_traced_memory()[1] / cube.nbytes:.1f}"
-    tracemalloc.stop()
+    one, two = np.min([[timed(lambda _, n=n: call(n))[1] for n in (1, 2)] for _ in range(3)], 0)
+    yield "Gain from a second thread", f"{one / two:.2f}"
+    yield "Peak memory, in cubes", f"{memory:.1f}"
+
+
+def with_planet(cube, angles, widths, radius, peak):
+    y, x = np.indices(cube.shape[-2:]) - cube.shape[-1] // 2
+    for frames, width in zip(cube.reshape(-1, *cube.shape[-3:]), widths, strict=True):
+        for frame, place in zip(frames, radius * np.exp(-1j * np.deg2rad(angles)), strict=True):
+            frame += peak * 0.5 ** (4 * np.abs(x + 1j * y - place) ** 2 / width**2)
+    return cube
 
 
 def wide_cube():
@@ -54,14 +67,11 @@ def wide_cube():
     return noise, np.linspace(0, 80, 48), None
 
 
-def spectral_cube():
-    rng, wavelengths = np.random.default_rng(0), np.linspace(0.95, 1.65, 39)
-    cube, angles = rng.standard_normal((39, 30, 201, 201), "f4"), np.linspace(0, 60, 30)
-    y, x = np.indices((201, 201)) - 100
-    for frames, width in zip(cube, 4 * wavelengths / wavelengths[0], strict=True):
-        for frame, place in zip(frames, 40 * np.exp(-1j * np.deg2rad(angles)), strict=True):
-            frame += 0.15 * 0.5 ** (4 * np.abs(x + 1j * y - place) ** 2 / width**2)
-    return cube, angles, wavelengths
+def spectral_cube(channels=39, side=201):
+    rng, wavelengths = np.random.default_rng(0), np.linspace(0.95, 1.65, channels)
+    cube, angles = rng.standard_normal((channels, 30, side, side), "f4"), np.linspace(0, 60, 30)
+    widths, peak = 4 * wavelengths / wavelengths[0], 0.15 * np.sqrt(39 / channels)
+    return with_planet(cube, angles, widths, side // 5, peak), angles, wavelengths
 
 
 def long_cube(flux=0):
@@ -81,7 +91,9 @@ def crowded_cube(count):
 
 
 def wide():
-    yield from large("48×1024×1024", *wide_cube())
+    cube, angles, psf = wide_cube()
+    yield from large("48×1024×1024", cube, angles, psf)
+    yield from large("With a planet", with_planet(cube, angles, [4], 200, 2), angles, psf)
 
 
 def spectral():
@@ -110,12 +122,44 @@ def curve():
         yield f"A contrast curve of 60×{size}×{size}, in searches", f"{cost:.0f}"
 
 
+def growth():
+    def simulated(count, side):
+        data = simulate_adi(count, side, companions=[(30, 0, 4000 / count**0.5)], seed=0)
+        return searching(data.cube, data.angle_list, data.psf_template)
+
+    def channels(count):
+        cube, angles, wavelengths = spectral_cube(count, 81)
+        return searching(cube, angles, None, wavelengths=wavelengths)
+
+    def references(count):
+        data = simulate_rdi(20, 101, rotation=20, n_ref=count, seed=0)
+        return searching(data.cube, data.angle_list, data.psf_template, cube_ref=data.cube_ref)
+
+    def limits(side):
+        data = simulate_adi(60, side, seed=0)
+        arguments = data.cube, data.angle_list, 4, data.psf_template
+        return lambda: Observation(*arguments).contrast_curve(seed=0, verbose=False)
+
+    jobs = {
+        "pixels": (partial(simulated, 60), 201, 635),
+        "frames": (partial(simulated, side=101), 200, 2000),
+        "channels": (channels, 30, 300),
+        "references": (references, 200, 2000),
+        "sources": (lambda count: searching(*crowded_cube(count)), 3, 30),
+        "pixels, for a curve": (limits, 101, 319),
+    }
+    for name, (job, *sizes) in jobs.items():
+        usual, tenfold = ((peak_bytes(call), seconds(call, 1)) for call in map(job, sizes))
+        memory, cost = np.divide(tenfold, usual)
+        yield f"Ten times the {name}: time, and memory", f"{cost:.1f}, {memory:.1f}"
+
+
 def main():
     warnings.simplefilter("ignore")
     cv2.setNumThreads(1)
     parts = [
         p
-        for p in (wide, spectral, long, crowd, curve)
+        for p in (wide, spectral, long, crowd, curve, growth)
         if p.__name__ in sys.argv or not sys.argv[1:]
     ]
     print_table(("Whitened search", "Cost"), (row for part in parts for row in part()))

@@ -193,6 +193,21 @@ def test_a_circle_that_fails_its_checks_is_bisected_with_a_warning(small, monkey
     assert table["flevel"][0] == curve(small, 18, **options).limits["flevel"][0]
 
 
+def test_a_circle_whose_first_checks_miss_by_chance_is_not_bisected(small, monkeypatch):
+    calls, search = [], response.are_detected
+
+    def unlucky(experiment, companions, *rest):
+        calls.append([radius == 10 for radius, *_ in companions])
+        is_early = np.concatenate(calls).sum() <= 2
+        return np.array(search(experiment, companions, *rest)) & ~(np.array(calls[-1]) & is_early)
+
+    monkeypatch.setattr(response, "are_detected", unlucky)
+    monkeypatch.setattr(completeness, "limit_by_ladder", lambda *_: pytest.fail("bisected"))
+    table = curve(small, [6, 10, 14, 18], completeness=0.95, n_injections=20).limits
+    assert table["reached"].all()
+    assert len(calls) > 5
+
+
 def test_a_whole_curve_takes_few_searches_and_detected_counts_them(small, monkeypatch):
     searches, search = [], response.are_detected
 

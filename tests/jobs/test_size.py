@@ -54,6 +54,21 @@ def test_stim_detect_holds_less_than_a_long_mapped_cube(tmp_path, sim, method):
     assert_finds_only(found[0], (50, 70))
 
 
+@pytest.mark.parametrize("peak", [0, 3], ids=["empty", "with a planet"])
+@pytest.mark.slow
+def test_a_whitened_search_of_wide_frames_holds_three_and_a_half_cubes(rng, peak):
+    cube, angles = rng.standard_normal((48, 640, 640), np.float32), np.linspace(0, 80, 48)
+    (y, x), found = np.indices(cube.shape[1:]) - 320, []
+    for frame, place in zip(cube, 100 * np.exp(-1j * np.deg2rad(angles)), strict=True):
+        frame += peak * 0.5 ** (np.abs(x + 1j * y - place) ** 2 / 4)
+    stim_detect(cube[:, 300:341, 300:341], angles, 4, method="whitened", verbose=False)  # imports
+    used = peak_bytes(
+        lambda: found.append(stim_detect(cube, angles, 4, method="whitened", verbose=False))
+    )
+    assert used < 3.6 * cube.nbytes
+    assert len(found[0].candidates) == bool(peak)
+
+
 def detecting(**options):
     return lambda c, a: stim_detect(c, a, 4, fap=0.9, verbose=False, **options)
 

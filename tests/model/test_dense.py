@@ -4,14 +4,16 @@ import numpy as np
 import pytest
 from helpers import radii
 from numpy.testing import assert_allclose
-from scipy import linalg
+from scipy import linalg, ndimage
 
-from vip_stim._base.geometry import value_at
+from vip_stim._base.geometry import places, value_at
 from vip_stim._detection.stacking import stacked
+from vip_stim._model import polar
 from vip_stim._model.coarse import CoarseGrid
 from vip_stim._model.fit import information, refined
 from vip_stim._model.likelihood import Likelihood
 from vip_stim._model.noise import Noise
+from vip_stim._model.polar import PolarGrid
 from vip_stim._model.psf import PSF
 from vip_stim._model.sky import Sky, Source
 from vip_stim._model.solution import Solution
@@ -124,6 +126,30 @@ def test_the_skys_forward_and_adjoint_pass_the_dot_test(rng, fwhm, channels):
     image, frames = rng.normal(size=sky.grid.sky), rng.normal(size=(channels, 6, 30, 33))
     there = np.vdot(sky.forward(image, spectrum), frames)
     assert there == pytest.approx(np.vdot(image, sky.adjoint(frames.astype("f4"), spectrum)), 2e-3)
+
+
+@pytest.mark.parametrize("shape", [(41, 41), (40, 40), (36, 47)])
+def test_the_rings_add_frames_of_any_shape_along_the_sky(shape):
+    grid, angles = PolarGrid(shape, FWHM), np.array([0, 50, 130, 260])
+
+    def scene(where):
+        spots = 9 + 3j, -8 + 6j, -2 - 10j, 0.5 + 1j
+        return sum(k * 0.5 ** (np.abs(where - p) ** 2 / 6) for k, p in enumerate(spots, 1))
+
+    frames = scene(places(shape) * np.exp(1j * np.deg2rad(angles))[:, None, None])
+    splines = np.array([ndimage.spline_filter(one) for one in frames], np.float32)
+    (image,) = grid.added(splines.__getitem__, grid.phases(angles)[None])
+    where = places(grid.sky)
+    is_searched = np.abs(where) >= FWHM
+    assert_allclose(image[is_searched] / 4, scene(where)[is_searched], atol=0.01)
+
+
+def test_some_of_a_wide_rings_waves_give_its_variance(monkeypatch):
+    data = simulate_adi(12, 301, seed=0)
+    noise = Solution(*parts(data.cube, data.angle_list, FWHM)).noise
+    some = Likelihood(noise).sigma
+    monkeypatch.setattr(polar, "_KEPT", 10_000)
+    assert 0 < np.nanmax(np.abs(some / Likelihood(noise).sigma - 1)[radii(len(some)) < 150]) < 0.01
 
 
 @pytest.mark.parametrize("side", [96, 101])
