@@ -30,7 +30,7 @@ def separations(shape: Shape) -> Array:
     return _separations(*shape[-2:])
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)
 def _separations(ny: int, nx: int) -> Array:
     radius = np.hypot(*offsets((ny, nx)))
     radius.flags.writeable = False

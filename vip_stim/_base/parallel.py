@@ -6,7 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache, partial
 from itertools import product
@@ -53,29 +53,30 @@ def blas_threads(count: int) -> Iterator[None]:
                 _limit.close()
 
 
-_threads: ContextVar[int] = ContextVar("threads", default=1)
+_threads: ContextVar[tuple[int, Any]] = ContextVar("threads", default=(1, None))
 
 
 @contextmanager
 def threaded(count: int) -> Iterator[None]:
     """Let `in_threads` use so many. BLAS gets one, so that no result depends on their number."""
-    token = _threads.set(count)
-    try:
-        with blas_threads(1):
+    pool = ThreadPoolExecutor(count, initializer=_threads.set, initargs=((1, None),))
+    with blas_threads(1), pool:
+        token = _threads.set((count, pool))
+        try:
             yield
-    finally:
-        _threads.reset(token)
+        finally:
+            _threads.reset(token)
 
 
 def in_threads(
     work: Callable[[Any], Any], parts: Iterable[Any], count: int | None = None
 ) -> Iterator[Any]:
     """Map in order, with only a few results in memory at a time. Its work is not split again."""
-    count = _threads.get() if count is None else count
+    count, shared = _threads.get() if count is None else (count, None)
     if count == 1 or (isinstance(parts, Sized) and len(parts) < 2):
         yield from map(work, parts)
         return
-    with ThreadPoolExecutor(count) as pool:
+    with nullcontext(shared) if shared else ThreadPoolExecutor(count) as pool:
         pending: deque[Future[Any]] = deque()
         for part in parts:
             pending.append(pool.submit(work, part))
@@ -218,5 +219,5 @@ class _Cluster:
 
 
 def _quietly(work: Work, shared: Any, task: tuple[Any, ...]) -> Any:
-    with reporting(False):
+    with reporting(False), threaded(1):  # a forked worker would inherit a pool without threads
         return work(shared, *task)

@@ -132,6 +132,7 @@ def search(stack: Stack, sky: Sky, known: Sequence[Source] = ()) -> Search:
         return Search(state, is_reversed=True)
 
     floor, has_disk = np.where(inside, 0, np.where(allowed, SURE[1], np.inf)).astype("f4"), False
+    latest: list[int] = []  # the sources that were found once all the others were gone
     for _ in advancing(range(_MOST_ROUNDS), 0, "fitting sources"):
         # Where there are many sources, more of the lower peaks are real, and they add to the noise.
         least = tail.threshold(min(TRIED * max(len(state.sources), 1) ** 2, _MOST_TRIED))
@@ -155,14 +156,15 @@ def search(stack: Stack, sky: Sky, known: Sequence[Source] = ()) -> Search:
                 raised = np.maximum(floor[box], 1.2 * source.first_value or SURE[0])
                 floor[box] = np.where(away < RESOLVED * sky.fwhm, raised, floor[box])
         state = state.spent().refitted(starts, _TOLERANCE)
+        latest = [index for index, source in enumerate(starts) if not source.flux.any()]
         while state.sources:
             on_disk = _are_on_ridges(state)
             stays, has_disk = _are_significant(state, least) & ~on_disk, has_disk or any(on_disk)
             if stays.all():
                 break
-            state = state.spent().without(~stays)
+            state, latest = state.spent().without(~stays), []
             state = state.spent().refitted(state.sources, _TOLERANCE) if stays.any() else state
-    _revalue_doubtful(state)
+    _revalue_doubtful(state, latest)
     return Search(state)
 
 
@@ -320,13 +322,15 @@ def _are_on_ridges(state: Solution) -> Array:
     )
 
 
-def _revalue_doubtful(state: Solution) -> None:
+def _revalue_doubtful(state: Solution, latest: list[int]) -> None:
     """Sources that were found together raised each other's noise, so each doubtful one gets the
-    value that it has once the others are gone."""
+    value that it has once the others are gone. The `latest` have that already, unless what the
+    others left lowered it."""
     first = np.array([source.first_value for source in state.sources])
     doubtful = np.flatnonzero((first < SURE[0]) & (state.heights < SURE[1]))
     for group in far_apart(np.abs(state.places[doubtful]), state.sky.fwhm):
-        if len(group) < len(state.sources):
+        is_valued = sorted(doubtful[group]) == latest and state.leftover(state.places).max() == 1
+        if len(group) < len(state.sources) and not is_valued:
             alone = state.without(np.isin(range(len(first)), doubtful[group])).likelihood.direct
             for index in doubtful[group]:
                 value = highest_within(alone, state.places[index], 1.5)

@@ -24,7 +24,7 @@ class CoarseGrid:
     def __init__(self, shape: Shape, fwhm: float, scales: tuple[float, ...] | None) -> None:
         self._frame, self._scales = shape, scales
         # Dense matrices serve any magnification, but their cost grows as the cube of the side.
-        self._by_fft = scales is None and all(_suits_fft(n) or n >= 900 for n in shape)
+        self._by_fft = scales is None and all(_suits_fft(n) or n >= 550 for n in shape)
         counts = (int(2 * BAND * n / fwhm) + 1 for n in shape)
         self.shape = tuple(min(_fast(m), n) for m, n in zip(counts, shape, strict=True))
         sides = list(zip(shape, self.shape, strict=True))

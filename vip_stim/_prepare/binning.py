@@ -1,12 +1,13 @@
 """A long sequence's exposures, averaged into fewer frames."""
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from .._base.geometry import Array, Shape, field_radius
 from .._base.messages import advancing
-from .._base.parallel import for_each
+from .._base.parallel import for_each, in_threads
 from .cubes import Cube
 from .outliers import FrameNoise
 
@@ -51,12 +52,17 @@ def _add_to_bins(cube: Cube, channel: int, bins: Array, fwhm: float, out: Array)
     noise = FrameNoise(cube.sample(channel, _SAMPLE), fwhm)
     totals, lost = np.zeros(len(out), out.dtype), None
     low, high = np.full((2, *out.shape[1:]), np.nan, out.dtype)
-    parts = list(cube.chunks(250_000))
-    for part in advancing(parts, len(parts), "binning"):
+
+    def weighed(part: slice) -> tuple[Any, ...]:
         chunk = cube.read(channel, part)
-        low, high = np.fmin(low, np.fmin.reduce(chunk)), np.fmax(high, np.fmax.reduce(chunk))
         weights = _NOISY / np.maximum(noise.variances(chunk), _NOISY)
-        for frame, index, weight in zip(chunk, bins[part], weights.tolist(), strict=True):
+        frames = zip(chunk, bins[part], weights.tolist(), strict=True)
+        return frames, np.fmin.reduce(chunk), np.fmax.reduce(chunk)
+
+    parts = list(cube.chunks(250_000))
+    for frames, least, most in advancing(in_threads(weighed, parts), len(parts), "binning"):
+        low, high = np.fmin(low, least), np.fmax(high, most)
+        for frame, index, weight in frames:
             if np.isnan(frame.sum()):
                 lost = np.zeros_like(out) if lost is None else lost
                 lost[index] += weight * np.isnan(frame)
