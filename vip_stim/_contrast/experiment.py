@@ -117,10 +117,15 @@ def are_detected(
     companions: Sequence[Companion],
     method: str,
     fap: float | None,
-    known: Sequence[Source] = (),
+    known: Sequence[Source] | None = None,
 ) -> list[bool]:
-    """Whether each passes the threshold of a cube that holds them all."""
-    data, pair = experiment.data, maps_of(experiment.injected(companions), method, known=known).pair
+    """Whether each passes the threshold of a cube that holds them all.
+
+    If the cube's own sources are `known`, a whitened search adds only the companions to them.
+    """
+    where = [radius * np.exp(1j * np.deg2rad(theta)) for radius, theta, _ in companions]
+    start = {} if known is None else {"known": known, "only_at": where}
+    data, pair = experiment.data, maps_of(experiment.injected(companions), method, **start).pair
     try:
         threshold = calibrate(pair, data.region, data.fwhm, data.angles, fap).threshold
     except TooFewPeaksError:  # a very bright companion can swamp a small field

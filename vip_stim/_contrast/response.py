@@ -5,7 +5,7 @@ near 1, is what a source of that brightness loses to the covariance that is lear
 """
 
 from collections.abc import Sequence
-from itertools import chain
+from itertools import chain, cycle, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,7 +77,7 @@ def limits_from_model(
             -np.maximum(miss, _DECIDING) * are_hard if level > 0 else None
             for miss, level in zip(misses, levels, strict=True)
         ]
-        return _plans(circles, max(count, least), data.fwhm, rng, merits, most)
+        return _plans(circles, count, data.fwhm, rng, merits, most)
 
     def injected(work: Work, plans: list[_Plan], step: str, *more: Any) -> list[Any]:
         """Each companion's circle and theta, and what `work` says of it."""
@@ -95,8 +95,6 @@ def limits_from_model(
         for i, c in enumerate(circles)
     ]
     tried, known = lowest_tried(science), found.solution.sources
-    # A curve with many circles needs a few cubes to reach each of them once.
-    least = len(far_apart(radii, data.fwhm))
     trials: list[_Injected] = []
     levels = 1.1 * np.array([np.quantile(one, fraction) for one in needed])
     for turn in range(1, _MOST_ROUNDS + 1):  # first maps, which measure ρ
@@ -115,13 +113,15 @@ def limits_from_model(
     levels[~(np.abs(levels - last) < 0.5 * last)] = np.nan
 
     # These are whole searches, which fit every companion. So not all of many circles get one.
-    sampled = np.where(np.arange(len(circles)) % max(len(circles) // _POOLED, 1), np.nan, levels)
-    plans = planned(_MOST_CHECKED, sampled, False, -(-_POOLED // len(circles)))
+    is_checked = np.arange(len(circles)) % max(len(circles) // _POOLED, 1) == 0
+    most = -(-_POOLED // len(circles))
+    plans = planned(_MOST_CHECKED, np.where(is_checked, levels, np.nan), False, most)
     enough = int(np.searchsorted(np.cumsum([len(plan) for plan in plans]), _POOLED)) + 1
+    least = len(far_apart(radii[is_checked], data.fwhm))
     checks = injected(are_detected, plans[: max(enough, least)], "checking", METHOD, fap)
     # Two misses on one circle are often chance, and a second look costs far less than a bisection.
     is_doubted = [_are_refuted(*_hits(checks, radii, radius), fraction) for radius in radii]
-    plans = planned(least * _MOST_CHECKED, np.where(is_doubted, levels, np.nan), False, 1)
+    plans = planned(_MOST_CHECKED, np.where(is_doubted, levels, np.nan), False, 1)
     checks += injected(are_detected, plans, "checking", METHOD, fap)
 
     limits = {}
@@ -157,15 +157,16 @@ def _plans(
     merits: Any,
     most: int,
 ) -> list[_Plan]:
-    """For so many cubes, less any empty ones. Each companion has the top merit on its arc.
+    """For so many cubes, or enough to reach each circle. A companion has its arc's top merit.
 
     `merits` has a value for each position of each circle, or None for a circle to leave out. No
     circle gets more than `most` in one cube.
     """
-    groups, plans = far_apart(np.array([circle.radius for circle in circles]), fwhm), []
-    for turn in range(count):
+    used, plans = np.flatnonzero([merit is not None for merit in merits]), []
+    groups = far_apart(np.array([circles[index].radius for index in used.tolist()]), fwhm)
+    for group in islice(cycle(groups), max(count, len(groups))):
         plan = []
-        for index in (i for i in groups[turn % len(groups)] if merits[i] is not None):
+        for index in used[group].tolist():
             thetas, number = (
                 circles[index].thetas,
                 int(np.clip(circles[index].elements / _ROOM, 1, most)),
@@ -174,7 +175,7 @@ def _plans(
             for arc in np.array_split(order, min(2 * number if number > 1 else 1, len(order)))[::2]:
                 merit = merits[index][arc]
                 plan.append((index, thetas[rng.choice(arc[merit == merit.max()])]))
-        plans += [plan] * bool(plan)
+        plans.append(plan)
     return plans
 
 

@@ -1,6 +1,6 @@
 """From an observation to its maps, a threshold and candidates, with what casts doubt on them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from .._classical.methods import METHODS, Method
 from .._classical.recipe import Recipe, sensible_ncomp
 from .._classical.reduction import Reduction
 from .._kernels import pca
-from .._model.sky import Sky, Source
+from .._model.sky import Sky
 from .._model.stack import Stack
 from .._prepare.angles import count_distinct
 from .._prepare.exposures import Exposures
@@ -57,11 +57,9 @@ class Detection(NamedTuple):
     side_lobes: pd.DataFrame
 
 
-def maps_of(
-    reduction: Reduction, name: str, ncomps: Any = None, known: Sequence[Source] = ()
-) -> Maps:
-    """By the recipe's method of this name, and by default with its `ncomps`. A whitened search
-    starts from the `known` sources."""
+def maps_of(reduction: Reduction, name: str, ncomps: Any = None, **start: Any) -> Maps:
+    """By the recipe's method of this name, and by default with its `ncomps`. `start` goes to a
+    whitened `search`."""
     data, recipe = reduction.data, reduction.recipe
     if ncomps is not None:
         recipe = replace(recipe, ncomps={name: ncomps})
@@ -70,7 +68,7 @@ def maps_of(
     with blas_threads(1):
         if not method.uses_model:
             return Maps(_classical_pair(reduction, method, ncomps), frame)
-        found = search(*model_of(reduction, recipe, name), known)
+        found = search(*model_of(reduction, recipe, name), **start)
         if recipe.algorithm.reads_the_sign and -1 in reduction.signs:
             # Such residuals are not Gaussian along the sky, so only their twin shows their tail.
             twin = search(*model_of(reduction, recipe, name, -1))

@@ -115,8 +115,11 @@ class Search:
         return np.where(is_seen, image[part].astype(float), np.nan)
 
 
-def search(stack: Stack, sky: Sky, known: Sequence[Source] = ()) -> Search:
-    """It starts from the `known` sources, as fitted in nearly the same frames."""
+def search(
+    stack: Stack, sky: Sky, known: Sequence[Source] = (), only_at: Sequence[complex] = ()
+) -> Search:
+    """It starts from the `known` sources, as fitted in nearly the same frames. If the frames differ
+    `only_at` some places, it looks only within a FWHM of those."""
     state = Solution(stack, sky, known)
     if known:
         fits = refined(state.noise, known)
@@ -130,6 +133,11 @@ def search(stack: Stack, sky: Sky, known: Sequence[Source] = ()) -> Search:
     # With the angles reversed, the direct map holds only trails, which no point source fits.
     if state.likelihood.turns and _is_reversed(state, inside):
         return Search(state, is_reversed=True)
+    if only_at:
+        is_near = np.zeros_like(allowed)
+        for box, away in (about(allowed.shape, place, sky.fwhm) for place in only_at):
+            is_near[box] |= away < sky.fwhm
+        inside, allowed = inside & is_near, allowed & is_near
 
     floor, has_disk = np.where(inside, 0, np.where(allowed, SURE[1], np.inf)).astype("f4"), False
     latest: list[int] = []  # the sources that were found once all the others were gone
