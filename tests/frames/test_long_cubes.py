@@ -8,7 +8,7 @@ from helpers import METHODS, assert_finds_only, detect, roc, vip
 from numpy.testing import assert_allclose, assert_array_equal
 
 from vip_stim import residual_cube
-from vip_stim._base import messages as progress
+from vip_stim._base import messages
 from vip_stim._classical.algorithms import as_algorithm
 from vip_stim._classical.reduction import Subtractor
 from vip_stim._kernels import pca
@@ -165,6 +165,6 @@ def test_the_solver_shows_progress_and_stops_when_interrupted(rng, monkeypatch):
         if label == "decomposing":
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(progress, "tqdm", bar)
-    with progress.reporting(True), pytest.raises(KeyboardInterrupt):
+    monkeypatch.setattr(messages, "tqdm", bar)
+    with messages.reporting(True), pytest.raises(KeyboardInterrupt):
         residual_cube(rng.normal(size=LONG), ANGLES)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import vip_stim as vs
 from vip_stim import AngleWarning, diagnostics, noise
-from vip_stim._classical import reduction as subtraction
+from vip_stim._classical import reduction
 from vip_stim.datasets import simulate_adi
 
 DATA = simulate_adi(12, 45, companions=[(14, 90, 900)], seed=3)
@@ -200,7 +200,7 @@ def test_even_and_non_square_frames_keep_the_star_and_the_source(sim, cut, metho
     ],
 )
 def test_bad_arguments_are_named_before_any_work(monkeypatch, change, error, message):
-    monkeypatch.setattr(subtraction.Subtractor, "__init__", None)
+    monkeypatch.setattr(reduction.Subtractor, "__init__", None)
     with pytest.raises(error, match=message):
         vs.stim_detect(**{"cube": CUBE, "angle_list": ANGLES, "fwhm": 4, **change})
 

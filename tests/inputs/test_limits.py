@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from vip_stim._prepare import cubes as limits
+from vip_stim._prepare import cubes
 
 GB = 10**9
 NO_LIMIT = 2**63 - 4096  # as version 1 writes it
@@ -15,7 +15,7 @@ NO_LIMIT = 2**63 - 4096  # as version 1 writes it
 def system(tmp_path, monkeypatch):
     """Lay out the files of a Linux machine with 64 GB free."""
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=64 * GB))
-    monkeypatch.setattr(limits, "_PROCESS", tmp_path)
+    monkeypatch.setattr(cubes, "_PROCESS", tmp_path)
 
     def lay_out(version, group, folders, root="/"):
         line, kind, names = {
@@ -41,9 +41,9 @@ def system(tmp_path, monkeypatch):
 
 
 def assert_free(size, message):
-    limits.check_memory(size, (100, 10, 10), "it")
+    cubes.check_memory(size, (100, 10, 10), "it")
     with pytest.raises(MemoryError, match=message):
-        limits.check_memory(size + 1, (100, 10, 10), "it")
+        cubes.check_memory(size + 1, (100, 10, 10), "it")
 
 
 @pytest.mark.parametrize(("version", "prefix"), [(1, "total_"), (2, "")])
@@ -76,7 +76,7 @@ def test_without_a_tighter_limit_the_machine_binds(system, limit):
 def test_a_group_over_its_limit_has_nothing_free(system):
     system(2, "/", {"": (GB, 2 * GB, "")})
     with pytest.raises(MemoryError, match=" 0 GB is free under"):
-        limits.check_memory(1, (100, 10, 10), "it")
+        cubes.check_memory(1, (100, 10, 10), "it")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces RLIMIT_AS")

@@ -11,8 +11,8 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 from vip_stim import derotate, stim_map
-from vip_stim._base import messages as progress
-from vip_stim._io import results as plots
+from vip_stim._base import messages
+from vip_stim._io import results
 from vip_stim.datasets import simulate_adi
 
 COLUMNS = ["x", "y", "separation", "theta", "position_angle", "value", "fap", "extended"]
@@ -103,7 +103,7 @@ def test_progress_shows_on_a_terminal_only(sim, monkeypatch, is_terminal):
     screen.isatty = lambda: is_terminal
     monkeypatch.setattr("sys.stderr", screen)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    monkeypatch.setattr(progress, "_DELAY", 0)
+    monkeypatch.setattr(messages, "_DELAY", 0)
     detect(sim, verbose=True)
     assert ("derotating" in screen.getvalue()) == is_terminal
 
@@ -147,7 +147,7 @@ def test_a_failed_write_leaves_things_as_they_were(sim, tmp_path, monkeypatch):
         raise OSError("no space left")
 
     (tmp_path / "stim.fits").write_text("earlier")
-    monkeypatch.setattr(plots, "save", full_disk)
+    monkeypatch.setattr(results, "save", full_disk)
     for folder in (tmp_path, tmp_path / "a" / "b"):
         with pytest.raises(OSError, match="no space"):
             detect(sim).write(folder, overwrite=True)

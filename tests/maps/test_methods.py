@@ -4,7 +4,7 @@ from helpers import BETA_PIC_B, METHODS, as_given, assert_finds_only, detect, ra
 from numpy.testing import assert_allclose
 
 from vip_stim import derotate, residual_cube, stim_map, whitened_stim_map
-from vip_stim._classical import reduction as subtraction
+from vip_stim._classical import reduction
 from vip_stim.datasets import simulate_adi
 
 
@@ -66,9 +66,9 @@ def test_a_long_sequence_is_whitened_in_groups():
 
 
 def test_one_decomposition_serves_every_ncomp(sim, monkeypatch):
-    calls, real = [], subtraction.Subtractor.__init__
+    calls, real = [], reduction.Subtractor.__init__
     monkeypatch.setattr(
-        subtraction.Subtractor, "__init__", lambda *a: calls.append(a[-1]) or real(*a)
+        reduction.Subtractor, "__init__", lambda *a: calls.append(a[-1]) or real(*a)
     )
     detect(sim, method="slimask", ncomp=[2, 5, 7])
     assert calls == [7]

@@ -13,7 +13,6 @@ from helpers import detect, roc
 import vip_stim
 from vip_stim import StimWarning, completeness_stim, read_result
 from vip_stim._io import reading as saved
-from vip_stim._io import results as plots
 from vip_stim._io import writing as files
 from vip_stim._io.results import Result
 from vip_stim._io.tables import write_csv
@@ -60,7 +59,7 @@ def results(sim, empty):
 
 @pytest.fixture
 def _no_figures(monkeypatch):
-    monkeypatch.setattr(plots, "save", lambda draw, path: path.touch())
+    monkeypatch.setattr("vip_stim._io.results.save", lambda draw, path: path.touch())
 
 
 quickly = pytest.mark.usefixtures("_no_figures")

@@ -3,7 +3,7 @@
 The grid is the same after a quarter turn, so one quadrant's interpolation serves all four.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache, reduce
 from itertools import pairwise
 from operator import iadd
@@ -53,7 +53,7 @@ class PolarGrid:
         """
         return for_each(self._image, self._added(read, phases, None)[0])
 
-    def added_with_waves(self, read: Reader, phases: Array) -> tuple[list[Array], "Waves"]:
+    def added_with_waves(self, read: Reader, phases: Array) -> tuple[list[Array], Waves]:
         """The same, and what the frames' rings say of the sums' noise."""
         kept = [
             np.empty((len(self.radii[rings]), phases.shape[-1], min(half, _KEPT)), np.complex64)
@@ -92,32 +92,37 @@ class PolarGrid:
         self, read: Reader, phases: Array, kept: list[Array] | None
     ) -> tuple[list[Sequence[Array]], list[Array]]:
         """Each sum's Fourier series; and if some harmonics are to be `kept`, the power of all."""
-        (sampler, is_inside), folder, count = self._sampler, self._folder, phases.shape[-1]
-        ends = np.cumsum([self.counts[rings].sum() // 4 for rings, _ in self._alike])
+        count, turns = phases.shape[-1], np.ascontiguousarray(phases.swapaxes(1, 2))
 
         def summed(part: slice) -> list[Array]:
-            folded = read(part).reshape(-1, folder.shape[1]).T.take(folder.indices, axis=0)
-            size, sums, powers = folded.shape[1], [], []
-            samples = (sampler @ folded.reshape(-1, 4 * size)).reshape(-1, 4, size)
-            del folded
-            samples *= is_inside
-            for index, one in enumerate(np.split(samples, ends[:-1])):
-                half = self._alike[index][1]
-                rings = one.reshape(-1, half // 2, 4, size).transpose(3, 0, 2, 1)
-                waves = fft.rfft(rings.reshape(size, -1, 2 * half), norm="forward")[..., :-1]
+            sums, powers = [], []
+            for index, waves in enumerate(self._harmonics(read(part))):
+                half = waves.shape[-1]
                 sums.append((waves * turns[:, part, None, :half]).sum(axis=1))
                 if kept is not None:
                     kept[index][:, part] = waves[..., spread_over(half, _KEPT)].swapaxes(0, 1)
                     powers.append(np.square(np.abs(waves)).sum(axis=0))
             return sums + powers
 
-        turns = np.ascontiguousarray(phases.swapaxes(1, 2))
-        step = max(_TOGETHER, 2**19 // folder.shape[1])
+        step = max(_TOGETHER, 2**19 // (self.shape[0] * self.shape[1]))
         step = -(-count // (2 * -(-count // (2 * step))))  # an even number keeps two threads busy
         parts = [slice(start, min(start + step, count)) for start in range(0, count, step)]
         totals = reduce(lambda a, b: [*map(iadd, a, b)], in_threads(summed, parts))
-        sums, powers = totals[: len(ends)], totals[len(ends) :]
+        sums, powers = totals[: len(self._alike)], totals[len(self._alike) :]
         return [*zip(*sums, strict=True)], powers
+
+    def _harmonics(self, splines: Array) -> Iterator[Array]:
+        """The (frame, ring, harmonic) Fourier series of each run of rings that have as many."""
+        (sampler, is_inside), count = self._sampler, len(splines)
+        folded = splines.reshape(count, -1).T.take(self._folder.indices, axis=0)
+        del splines
+        samples = (sampler @ folded.reshape(-1, 4 * count)).reshape(-1, 4, count)
+        del folded
+        samples *= is_inside  # (sample of a quadrant, turn, frame)
+        ends = np.cumsum([self.counts[rings].sum() // 4 for rings, _ in self._alike])
+        for (_, half), run in zip(self._alike, np.split(samples, ends[:-1]), strict=True):
+            around = run.reshape(-1, half // 2, 4, count).transpose(3, 0, 2, 1)
+            yield fft.rfft(around.reshape(count, -1, 2 * half), norm="forward")[..., :-1]
 
     def _image(self, sums: Sequence[Array]) -> Array:
         """From the rings' Fourier series."""
