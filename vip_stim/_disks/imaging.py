@@ -109,7 +109,13 @@ class JointFit:
 
     def learn(self, is_adapted: bool = True) -> None:
         canvas, sky = self.canvas, self.sky
-        noise = Noise(self.stack, sky).fit(self.stack.residuals(sky, self.sources), False)
+        residuals = self.stack.residuals(sky, self.sources)
+        if is_adapted or not sky.n_references:
+            noise = Noise(self.stack, sky).fit(residuals, False)
+        else:  # W and S would learn all that the target has and the references lack
+            noise = Noise(self.stack, sky).fit(self.stack.apart(residuals, len(sky.angles)), False)
+            noise.z = noise.whiten(residuals, overwrite=True)
+        del residuals
         noise = noise if is_adapted else noise.unadapted()
         found = Likelihood(noise)
         self.curvature.weigh(noise)

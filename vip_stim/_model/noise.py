@@ -323,9 +323,7 @@ class Noise:
             scatter = np.array(for_each(between_channels, rings))
             between = self._covariances(scatter, count - 1, self._levels[1], 0)
             self.K = between.inverses().astype(np.float32)
-        self.Q *= (
-            self.grid.share
-        )  # the pixels are not independent, since only these modes are there
+        self.Q *= self.grid.share  # the pixels are not independent, since S passes only some modes
 
     def _covariances(self, scatter: Array, repeats: int, noise: Array, null: int) -> Covariances:
         """Each ring's, from (ring, n, n) sums over its pixels and `repeats` more samples each."""

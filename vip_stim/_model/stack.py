@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
@@ -86,6 +87,14 @@ class Stack:
         for channel, frames in enumerate(light):
             np.subtract(self.frames[channel], self.subtracted(frames, channel), out=frames)
         return replace(self, frames=light)
+
+    def apart(self, frames: Array, count: int) -> Array:
+        """A copy of some frames, with the first `count` and the rest each less their own mean."""
+        found = frames.copy()
+        for channel, part in product(range(len(found)), (slice(count), slice(count, None))):
+            known = None if self.missing is None else ~self.missing[channel, part]
+            without_mean(found[channel, part], known)
+        return found
 
     def residuals(self, sky: Sky, sources: Sequence[Source] = ()) -> Array:
         """d − Σ f·h, with lone gaps and spikes replaced from their neighbours.
