@@ -134,6 +134,15 @@ def test_references_show_a_face_on_ring_through_a_coronagraph(rotation, rolls):
     assert_recovers(disk, truth, 0.1)
 
 
+@pytest.mark.parametrize("peak", [1000, 5000])
+@pytest.mark.filterwarnings("ignore::vip_stim.StimWarning")
+@pytest.mark.slow
+def test_a_ring_far_above_the_references_noise_is_not_learnt_as_noise(peak):
+    data = simulate_rdi(4, 61, seed=42)
+    light, truth = ring(data, peak, 0)
+    assert_recovers(observed(data, data.cube + light).image_disk(verbose=False), truth, 0.1)
+
+
 def test_rotation_alone_warns_of_a_round_disk(data):
     with pytest.warns(StimWarning, match="same all around"):
         observed(data, data.cube + ring(data, 100, 30)[0]).image_disk(verbose=False)

@@ -16,7 +16,7 @@ from .._base.geometry import SIGMA_PER_FWHM, Array, field_radius, places, value_
 from .._base.messages import advancing
 from .._detection.detect import whitened_pair
 from .._detection.search import Search
-from .._detection.shape import are_paired
+from .._detection.shape import are_paired, width_of
 from .._detection.stacking import sky_of
 from .._model.fit import refined
 from .._model.likelihood import Likelihood
@@ -42,11 +42,13 @@ _STEPS, _PLAIN_ROUNDS, _MOST_ROUNDS = 25, 3, 25
 _SETTLED, _QUIET, _ADRIFT = 0.005, 1.5, 4.0
 _DRAWS = 8
 _OUTSHINING = 20.0  # σ: a source whose wings would spoil the disk is fitted from the start
+_POINTLIKE = 1.5  # FWHM: unless it is wider than a wrong template makes a point, as an ansa is
 _TRIED, _MOST_POINTS = 3.5, 12  # σ of the lowest peak that is tried as a point source, and how many
 _SHARE = 0.25  # of the disk's brightness beneath it, which a point source must reach
 _OWN = 1.2  # FWHM about a point source, in which the disk has no point of its own
 _SHORE = 2.0  # errors, at which an island of emission ends
 _FLATTERY = 2.0  # σ that a peak of noise can gain, when the noise is learnt without it
+_WAYS = np.exp(2j * np.pi * np.arange(12) / 12)
 _BLOCK = 32  # exposures whose light is made at once
 
 
@@ -85,11 +87,12 @@ class JointFit:
             state.places / self.sky.fwhm, np.array([s.flux.mean() for s in state.sources])
         )
         # Shape terms would take in the disk beside a source, so only the brightest keep theirs.
-        self.sources = [
+        starts = [
             s if height > BRIGHT or s.free is not None else s._replace(shape=np.zeros(0))
             for s, height, paired in zip(state.sources, state.heights, is_paired, strict=True)
             if s.in_references or (height > _OUTSHINING and not paired)
         ]
+        self.sources = [s for s in starts if s.in_references or width_of(s, self.sky) < _POINTLIKE]
         self._search_map = found.direct
         self.canvas = canvas = Canvas(self.sky)
         self.curvature = Curvature(canvas, self.sky)
@@ -226,13 +229,26 @@ class JointFit:
         errors = np.maximum(doubts, value_at(prior.sigma[0] / prior.a[0], where / canvas.pixel))
         first = value_at(self._search_map, where)  # for which the threshold was set
         heights = np.minimum(fluxes / errors, np.maximum(first, fluxes / errors - _FLATTERY))
-        return (heights > threshold) & self._stand_out(where, fluxes, self.fluxes, _SHARE)
+        own = fluxes - self._dents(where) / self.psf.max()
+        return (heights > threshold) & self._stand_out(where, own, self.fluxes, _SHARE)
+
+    def _dents(self, where: Array) -> Array:
+        """How far the image lies below a ridge that is higher on both sides of each place.
+
+        A free point can take a ridge's light, and so only fill the dent that it has made.
+        A dip to under half is a gap in the disk.
+        """
+        image, at = self.seen(self.fluxes), where[:, None] / self.canvas.pixel
+        sides = value_at(image, at + self.canvas.fwhm * _WAYS).reshape(-1, 2, len(_WAYS) // 2)
+        here = value_at(image, at)
+        dents = sides.mean(axis=1) - here
+        return np.max(dents * ((sides.min(axis=1) > here) & (dents < here)), axis=1)
 
     def _stand_out(self, where: Array, fluxes: Array, disk: Array, share: float) -> Array:
         """Whether points have this share of the light of the `disk` patches, and are no ansae."""
         image, peaks = self.seen(disk), fluxes * self.psf.max()
         at = where / self.canvas.pixel
-        around = at[:, None] + self.canvas.fwhm * np.exp(2j * np.pi * np.arange(12) / 12)
+        around = at[:, None] + self.canvas.fwhm * _WAYS
         is_on_disk = value_at(image, around).max(axis=1) > _SHARE * peaks
         is_ansa = is_on_disk & are_paired(where / self.sky.fwhm, fluxes)
         return (peaks > share * np.maximum(value_at(image, at), 0)) & ~is_ansa
