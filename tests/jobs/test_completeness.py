@@ -226,9 +226,10 @@ def test_a_whole_curve_takes_few_searches_and_detected_counts_them(small, monkey
 @pytest.mark.slow
 def test_the_curve_holds_with_references_and_one_frame():
     data = simulate_rdi(1, 51, rotation=0, seed=1)
-    table = curve(data, [10, 19], cube_ref=data.cube_ref).limits
+    # At 10 px the limit scatters by 8% between seeds, which moves the rate by 25 points.
+    tables = [curve(data, [10, 19], cube_ref=data.cube_ref, seed=seed).limits for seed in range(6)]
+    rows = np.mean([table[["flevel", "separation"]] for table in tables], axis=0)
     for share, expected, tolerance in ((1, 0.8, 0.13), (0.5, 0, 0.2)):
-        rows = table[["flevel", "separation"]].to_numpy()
         rates = [listed(data, share * f, r, 20, cube_ref=data.cube_ref) for f, r in rows]
         assert np.mean(rates) == pytest.approx(expected, abs=tolerance)
 

@@ -5,7 +5,7 @@ near 1, is what a source of that brightness loses to the covariance that is lear
 """
 
 from collections.abc import Sequence
-from itertools import chain, cycle, islice
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -118,7 +118,9 @@ def limits_from_model(
     plans = planned(_MOST_CHECKED, np.where(is_checked, levels, np.nan), False, most)
     enough = int(np.searchsorted(np.cumsum([len(plan) for plan in plans]), _POOLED)) + 1
     least = len(far_apart(radii[is_checked], data.fwhm))
-    checks = injected(are_detected, plans[: max(enough, least)], "checking", METHOD, fap)
+    checks = injected(
+        are_detected, plans[: max(min(enough, _MOST_CHECKED), least)], "checking", METHOD, fap
+    )
     # Two misses on one circle are often chance, and a second look costs far less than a bisection.
     is_doubted = [_are_refuted(*_hits(checks, radii, radius), fraction) for radius in radii]
     plans = planned(_MOST_CHECKED, np.where(is_doubted, levels, np.nan), False, 1)
@@ -157,14 +159,14 @@ def _plans(
     merits: Any,
     most: int,
 ) -> list[_Plan]:
-    """For so many cubes, or enough to reach each circle. A companion has its arc's top merit.
+    """For at least so many cubes, alike for all circles. A companion has its arc's top merit.
 
     `merits` has a value for each position of each circle, or None for a circle to leave out. No
     circle gets more than `most` in one cube.
     """
     used, plans = np.flatnonzero([merit is not None for merit in merits]), []
     groups = far_apart(np.array([circles[index].radius for index in used.tolist()]), fwhm)
-    for group in islice(cycle(groups), max(count, len(groups))):
+    for group in groups * -(-count // max(len(groups), 1)):
         plan = []
         for index in used[group].tolist():
             thetas, number = (
