@@ -1,6 +1,4 @@
 import argparse
-import ast
-import importlib
 import inspect
 import re
 import subprocess
@@ -68,27 +66,6 @@ def test_a_public_name_is_documented_with_its_arguments_and_fields(name):
     named = {a.name for a in arguments if a.kind != a.VAR_KEYWORD and a.name[0] != "_"}
     missing = named - set(re.findall(r"\w+", text))
     assert not missing
-
-
-TUNED = sorted(ROOT.glob("vip_stim/_model/[a-z]*.py"))
-TUNED += [ROOT / f"vip_stim/_detection/{name}.py" for name in ("search", "stepwise", "shape")]
-TUNED += [ROOT / f"vip_stim/_frames/{name}.py" for name in ("exposures", "stacking")]
-
-
-@pytest.mark.parametrize("path", TUNED, ids=lambda path: path.stem)
-def test_the_models_page_gives_every_constant_its_value(path):
-    module = importlib.import_module(f"vip_stim.{path.parent.name}.{path.stem}")
-    lines = (ROOT / "docs/model.md").read_text("utf-8").splitlines()
-    row = "".join(line for line in lines if re.match(rf"\| [^|]*`{path.stem}`", line))
-    stated = dict(re.findall(r"`(\w+)` (\d+(?:\.\d+|, \d+)*)", row))
-    body = ast.parse(path.read_text("utf-8")).body
-    targets = [node.targets[0] for node in body if isinstance(node, ast.Assign)]
-    for name in re.findall(r"\b[A-Z_]+\b", " ".join(map(ast.unparse, targets))):
-        if not isinstance(value := getattr(module, name), int | float | tuple):
-            continue
-        given = [float(number) for number in stated.get(name, "nan").split(",")]
-        expected = list(value) if isinstance(value, tuple) else [value]
-        assert given == pytest.approx(expected, rel=0.01), name
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ import pytest
 from helpers import METHODS, assert_finds_only, detect, injected, radii
 from numpy.testing import assert_allclose
 
+from benchmarks.constants import wrong_fields
 from vip_stim import (
     AngleWarning,
     CalibrationWarning,
@@ -193,3 +194,33 @@ def test_a_negative_source_is_removed_and_reported_and_hides_no_planet():
     with pytest.warns(CalibrationWarning, match="negative source .* at x=36, y=65"):
         (row,) = points_of(data, cube).detect(verbose=False).candidates.itertuples()
     assert row.theta == pytest.approx(200, abs=2)
+
+
+def test_the_map_shows_the_whitened_data_at_a_source():
+    data = simulate_adi(30, 61, seed=5)
+    arguments = data.angle_list, data.fwhm, data.psf_template
+    smeared = sum(
+        inject_companions(0 * data.cube, arguments[2], arguments[0], 700, r, 0, fwhm=4).cube
+        for r in (19, 21)
+    )
+    result = Observation(data.cube + smeared, *arguments).detect(verbose=False)
+    image, (value,) = result.detection_map, result.candidates["value"]
+    assert image[30, 50] == pytest.approx(value)
+    assert image[30, [48, 52]].mean() > image[[28, 32], 50].mean() + 0.1 * value  # it is not round
+    assert image[27:34, 47:54].min() < -5  # whitening gives it a dark ring, beyond the noise
+
+
+@pytest.mark.filterwarnings("ignore::vip_stim.StimWarning")
+@pytest.mark.parametrize("width", [4, 5, 5.5, 6.5, 8])
+def test_a_search_and_a_measurement_call_the_same_sources_extended(empty, width):
+    blob = 0.5 ** (2 * radii(41) / width) ** 2
+    cube = inject_companions(empty.cube, blob, empty.angle_list, 4000, 21, 0, fwhm=4).cube
+    obs = Observation(cube, empty.angle_list, empty.fwhm, empty.psf_template)
+    rows = obs.detect(verbose=False).candidates[:1]
+    assert obs.measure(rows, verbose=False).companions.extended[0] == rows.extended[0]
+    assert rows.extended[0] == (width > 6)
+
+
+@pytest.mark.filterwarnings("ignore::vip_stim.StimWarning")
+def test_no_field_of_the_constants_benchmark_gains_or_loses_a_point():
+    assert wrong_fields() == "none"

@@ -7,12 +7,11 @@ import pandas as pd
 
 from .._base.geometry import Array, distances, field_radius, places, to_polar, value_at
 from .._frames.exposures import Exposures
-from .._model.solution import BRIGHT
 from .._significance.calibration import Calibration
 from .._significance.peaks import Candidate, peaks_above, summit
 from .frame import cropped
-from .search import RESOLVED, SURE, Search
-from .shape import WIDEST, is_ansa, is_on_a_ridge, one_for_each_disk, width_of
+from .search import RESOLVED, Search
+from .shape import EXTENDED, is_ansa, is_on_a_ridge, one_for_each_disk, width_of
 
 
 def candidate_tables(
@@ -64,10 +63,7 @@ def listed(search: Search, threshold: float) -> tuple[list[Candidate], ...]:
     """The sources, and the peaks that are only what their removal left."""
     image, star, fwhm = search.direct, _star(search), search.sky.fwhm
     grid, sources, lobes = places(image.shape), list[Candidate](), list[Candidate]()
-    # Beside a very bright source the noise is ill measured, and a faint peak needs a fit's support.
     state = search.solution
-    has_very_bright_source = bool((state.heights > 5 * BRIGHT).any())
-    least = max(threshold, SURE[0] * has_very_bright_source)
     for source, place in zip(state.sources, state.places, strict=True):
         away, pixel = np.abs(grid - place), place + star
         peak = divmod(int(away.argmin()), image.shape[1])
@@ -77,7 +73,7 @@ def listed(search: Search, threshold: float) -> tuple[list[Candidate], ...]:
         cropped(state, state.likelihood.direct), threshold, search.data.region, fwhm
     ):
         # What a bright source leaves has higher peaks than noise of its RMS.
-        if not search.residual[peak] > least * search.solution.leftover(grid[peak]):
+        if not search.residual[peak] > threshold * search.solution.leftover(grid[peak]):
             lobes.append(Candidate(peak[1], peak[0], peak))
         elif (np.abs(grid[peak] - search.solution.places) >= fwhm).all():
             pixel = summit(search.residual, grid[peak]) + star
@@ -114,6 +110,13 @@ def _own_places(search: Search) -> Array:
     return search.solution.places[np.array([s.is_companion for s in search.solution.sources], bool)]
 
 
+def is_extended_at(search: Search, place: complex) -> bool:
+    """What the table of candidates would say of a source there."""
+    pixel = place + _star(search)
+    peak = round(pixel.imag), round(pixel.real)
+    return _classed(search, Candidate(pixel.real, pixel.imag, peak), 0).extended
+
+
 def _classed(search: Search, row: Candidate, flux: float) -> Candidate:
     place, state = complex(row.x, row.y) - _star(search), search.solution
     if (np.abs(state.places[search.are_points] - place) < RESOLVED * search.sky.fwhm).any():
@@ -128,7 +131,7 @@ def _is_extended(search: Search, row: Candidate, flux: float) -> bool:
     """
     place, fwhm = complex(row.x, row.y) - _star(search), search.sky.fwhm
     near = min(search.solution.sources, key=lambda source: abs(source.place - place), default=None)
-    is_wide = near and abs(near.place - place) < 2 * fwhm and width_of(near, search.sky) > WIDEST
+    is_wide = near and abs(near.place - place) < 2 * fwhm and width_of(near, search.sky) > EXTENDED
     is_wide = (
         is_wide
         or _is_in_a_chain(search, place)
@@ -136,7 +139,7 @@ def _is_extended(search: Search, row: Candidate, flux: float) -> bool:
     )
     if is_wide or is_ansa(search.solution, place):
         return True
-    # Where the frame's edge cuts a halo, it looks sharp.
+    # Where the frame's edge cuts a halo or a disk, it looks sharp.
     is_doubtful = abs(place) > field_radius(search.direct.shape) - fwhm
     if flux > 0 and not is_doubtful and value_at(search.residual, place) < _SEEN:
         expected = flux / (value_at(search.error, place) or np.inf)

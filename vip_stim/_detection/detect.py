@@ -42,7 +42,7 @@ def detect(
     return DetectionResult(
         candidates,
         side_lobes,
-        np.nan_to_num(pair.direct),
+        image(lambda: search.whitened),
         np.nan_to_num(pair.opposite),
         calibration.threshold,
         image(lambda: search.frame),

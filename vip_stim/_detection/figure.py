@@ -60,7 +60,7 @@ def draw(
     extend = "max" if both.max() > high else "neither"
     unit = name
     if settings.get("method") == "whitened":
-        unit = "flux / error\n(sources drawn from their fits)"
+        unit = "flux / error"
     figure.colorbar(shown, ax=[axes[key] for key in maps], label=unit, shrink=0.85, extend=extend)
 
     radius = 1.3 * settings["fwhm"]
@@ -109,6 +109,8 @@ def _profile(
     settings: Mapping[str, Any],
 ) -> None:
     region = images.region
+    if settings.get("method") == "whitened":  # a bright source's dark ring would stretch the axis
+        region = region & (images.direct > -threshold)
     radius = separations(region.shape)[region]
     dots: dict[str, Any] = {"s": 5, "linewidths": 0, "rasterized": True}
     second = settings.get("inverse_map", "opposite angles")

@@ -55,7 +55,7 @@ class DetectionResult(Result):
     detection_map, inverse_map : ndarray
         The map and its opposite-angles twin, 0 where they lack data. With references and too
         little rotation, the twin is the map of one reference frame. A whitened map is flux over
-        error, and shows each fitted source as a bump whose height is its ``value``.
+        error, and is the whitened data, with the noise learnt without the fitted sources.
     threshold : float
     frame : ndarray
         The processed frame: the mean of the derotated residuals.
@@ -75,8 +75,9 @@ class DetectionResult(Result):
 
     Notes
     -----
-    For a whitened search of over 4 million values, `frame`, `flux_map` and `error_map` are computed
-    when first read. Until then the result keeps the model, which is about the cube's size.
+    For a whitened search of over 4 million values, the maps of detection, flux and error and
+    `frame` are computed when first read. Until then the result keeps the model, which is
+    about the cube's size.
     """
 
     _kind = "detect"
@@ -141,7 +142,7 @@ class DetectionResult(Result):
         )
 
 
-for _name in ("frame", "flux_map", "error_map"):
+for _name in ("detection_map", "frame", "flux_map", "error_map"):
     setattr(DetectionResult, _name, _Deferred(_name))
 
 _LEAST_FAP = 1e-6

@@ -101,6 +101,11 @@ class Search:
         return restored(self.residual, self.solution, self.values)
 
     @cached_property
+    def whitened(self) -> Array:
+        """`direct` with the whitened data at each source, in the place of a bump."""
+        return with_data(self.residual, self.solution, self.values)
+
+    @cached_property
     def are_points(self) -> Array:
         return are_plain_points(self.solution)
 
@@ -149,6 +154,21 @@ def restored(image: Array, state: Solution, values: Array, which: Array | None =
             result[box][own] = under[own] + bump**2 * (value - np.nan_to_num(under.flat[top]))
             nearest[box][own] = away[own]
     return result
+
+
+def with_data(residual: Array, state: Solution, values: Array) -> Array:
+    """A residual map with the whitened data within a FWHM of each companion, brought to its value.
+
+    Farther out the data hold only the rings of its whitened image, which would hide its neighbours.
+    """
+    is_near = np.zeros(residual.shape, bool)
+    for source, place in zip(state.sources, state.places, strict=True):
+        box, away = about(residual.shape, place, state.sky.fwhm)
+        is_near[box] |= (away < state.sky.fwhm) & source.is_companion
+    if not is_near.any():
+        return residual
+    data = np.where(is_near, cropped(state, state.with_companions), residual)
+    return restored(data, state, values)
 
 
 def unbiased_value(first: Array, heights: Array) -> Array:

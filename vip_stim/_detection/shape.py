@@ -10,8 +10,8 @@ from .._significance.peaks import Candidate
 
 _CONTOUR_LEVEL = 1.5  # deviations
 _SADDLE = 0.25  # of the peak, where that is more
-WIDEST = 1.9  # FWHM; a wrong template or a smeared source gives up to 1.5
 WIDE = 1.3  # times the PSF's width; other seeing or a little smear gives up to 1.2
+EXTENDED = 1.5  # likewise; a wrong template or a long smear gives up to that
 _FLANK = 0.6, 1.1  # FWHM
 _SEEN, _LEFT = 3.5, 0.15  # σ, and a share of the source's height: light on that flank
 _LONGEST = 4.2  # FWHM; in noise, 700 faint point sources reached 3.8
@@ -104,8 +104,7 @@ def is_on_emission(state: Solution, place: complex) -> bool:
     whole, is_seen = state.with_emission
     # A disk doubles what a source seems to leave around it, so only more than that is its own.
     spoiled = np.maximum(state.leftover_map / 2, 1)
-    least = _ARM_IN_EMISSION if is_seen else _ARM
-    return _through(whole / spoiled, place, fwhm) > least
+    return _through(whole / spoiled, place, fwhm) > (_ARM_IN_EMISSION if is_seen else _ARM)
 
 
 def is_ansa(state: Solution, place: complex) -> bool:

@@ -41,7 +41,6 @@ _APART = 2.6  # FWHM in separation, beyond which two sources hardly share their 
 _TOLERANCE = 1.5  # σ that a fit may leave of a source
 _LOBE = 0.25  # the most that a PSF's lobe has of its peak
 _SPOILED = 1.3  # times the noise: a leftover that calls for a source's empirical PSF
-_RETRIED = 1.2  # times the S/N at which an empirical PSF was refused: where it is tried again
 _EXPLAINED = 0.5  # the least correlation of a source with the pixels whose variance it raises
 _MOST_SOURCES, _MOST_ROUNDS = 150, 20
 
@@ -135,9 +134,8 @@ def _is_reversed(state: Solution, inside: Array) -> bool:
     direct, second = tops(state.likelihood)
     if not looks_reversed(direct, second, SURE[0]):
         return False
-    if (
-        state.noise.has_high_variance
-    ):  # noise that has learnt a source says little of which way that turns
+    # Noise that has learnt a source says little of which way that turns.
+    if state.noise.has_high_variance:
         direct, second = tops(Likelihood(state.noise.unadapted()))
     return bool(second > direct)
 
@@ -240,28 +238,23 @@ def _needing_empirical_psf(state: Solution, new: list[Source]) -> list[int]:
     """
     due, highest = [], max((peak.first_value for peak in new), default=0)
     for index, (fit, height) in enumerate(zip(state.fits, state.heights, strict=True)):
-        lobes = [
-            peak.first_value for peak in new if _is_lobe(state, index, peak.place, peak.first_value)
-        ]
-        is_spoiled, is_bright = (
-            state.leftovers[index].max() > _SPOILED,
-            max(height, fit.height) > BRIGHT,
-        )
-        # The noise learns much of what a very bright source leaves, and so hides it from the map.
-        is_next = bool(lobes) or (is_spoiled and highest < _LOBE**2 * height)
-        is_next |= is_bright and highest < (_LOBE**2 * height if height > 5 * BRIGHT else SURE[0])
-        if not (is_next and fit.source.deviation is None and height > SHAPED):
+        if fit.source.deviation is not None or height <= SHAPED:
             continue
-        has_rings = state.leftovers[index].max() > _SPOILED**2  # beyond what chance gives
-        if is_bright and has_rings:
-            due.append(index)
-        elif lobes or height > _RETRIED * state.sources[index].refused:
-            _, gain, by_chance = empirical_psf(state.noise, state.noise.z, core_of(fit.source), fit)
-            needed = (1.3 if is_bright or has_rings else 3) * by_chance + 3 * np.sqrt(by_chance)
-            needed += np.sum(np.square(lobes))
-            due += [index] * bool(gain / max(state.excess[index], 1) ** 2 > needed)
-            if not lobes:
-                state.sources[index] = fit.source._replace(refused=height)
+        lobes = [p.first_value for p in new if _is_lobe(state, index, p.place, p.first_value)]
+        left, is_bright = state.leftovers[index].max(), max(height, fit.height) > BRIGHT
+        # Other sources come first. The noise learns much of what a bright one leaves, and so
+        # hides it from the map.
+        is_spoiled = left > _SPOILED and highest < _LOBE**2 * height
+        if not (lobes or is_spoiled or (is_bright and highest < SURE[0])):
+            continue
+        has_rings = left > _SPOILED**2  # beyond what chance gives
+        if is_bright and has_rings and height == state.heights.max():
+            due.append(index)  # a fainter one's rings may be another's
+            continue
+        _, gain, by_chance = empirical_psf(state.noise, state.noise.z, core_of(fit.source), fit)
+        needed = (1.3 if is_bright or has_rings else 3) * by_chance + 3 * np.sqrt(by_chance)
+        needed += np.sum(np.square(lobes))
+        due += [index] * bool(gain / max(state.excess[index], 1) ** 2 > needed)
     return due
 
 

@@ -78,7 +78,7 @@ def whitened_stim_map(
         nproc=rotation.threads,
     )
     search = _searched(obs, rotation, verbose=False)
-    return np.nan_to_num(search.direct) * search.data.region
+    return np.nan_to_num(search.whitened) * search.data.region
 
 
 def whitened_frame(

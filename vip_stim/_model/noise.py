@@ -11,7 +11,7 @@ The factors are learnt in turn, as in the flip-flop algorithm of Dutilleul (1999
 J. Stat. Comput. Simul. 64, 105).
 
 A *whitened* array is L applied to some frames: (channel, frame, pixel), with the coarse grid's
-pixels ordered by ring. docs/model.md says how little the result depends on each constant.
+pixels ordered by ring. docs/benchmarks.md says how little the result depends on each constant.
 """
 
 import copy

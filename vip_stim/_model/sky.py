@@ -25,7 +25,6 @@ class Source(NamedTuple):
     flicker: Any = 1.0  # its relative brightness in each frame that it is in
     smear: float = 0.0  # degrees turned during each exposure, beside what the sky's `smear` says
     first_value: float = 0.0  # in the map that it was found in
-    refused: float = 0.0  # the S/N at which an empirical PSF last did not help
     in_references: bool = False  # it is a reference star's, and stays where it is on the detector
     is_dark: bool = False  # it turns with the sky, but is a lack of light: `flux` is what it lacks
 

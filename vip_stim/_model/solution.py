@@ -1,5 +1,6 @@
 """Some sources fitted together, with the noise learnt again without them (equations 10 and 12)."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -23,7 +24,6 @@ _RINGS = 0.3  # an Airy pattern's rings matter out to the cube root of this time
 _FLICKERING = 5.0  # σ in one frame: a source whose changes of brightness would show
 _MISMATCH = 0.15  # the most that a wrong PSF leaves, as a share of the source's S/N
 _PRECISION = 3e-4  # of a source's S/N: single precision lets a fit settle no further
-_CHANCE = 1.25  # the RMS that noise alone reaches within two FWHM, one time in twenty
 _DOMINANT = 0.15  # of the power on its rings, above which a source is first fitted unadapted
 _STALLED = 0.25  # of the lobes' prior
 _DRIFT = 0.25  # of a pixel's noise: a change that adds 6% to its variance, for which L is kept
@@ -71,34 +71,28 @@ class Solution:
         return Likelihood(noise).direct, smooth_emission(self.sky, residuals)
 
     @cached_property
+    def with_companions(self) -> Array:
+        """`residual` for the data that still hold the companions. C is learnt without them."""
+        noise = copy.copy(self.noise)
+        noise.z = np.zeros_like(noise.z)
+        for source in self.sources:
+            if source.is_companion:
+                take_from(noise.z, *change_of(self.noise, source, None))
+        (b,) = self.sky.grid.added(noise.matched(), self.sky.phases[None])
+        return self.residual + b / self.likelihood.sigma
+
+    @cached_property
     def excess(self) -> Array:
         """For each source, its flux's true error (equation 9) over the 1/√a of an exact C."""
         sigma = known_value_at(self.likelihood.sigma, self.places)
         exact = np.array([np.sqrt(fit.a) * fit.throughput for fit in self.fits])
         ratios = np.divide(sigma, exact, out=np.full(len(exact), np.inf), where=sigma * exact > 0)
-        # An empirical PSF fits some of the noise, and so may seem to beat an exact C.
-        ratios = np.maximum(
-            ratios, [0.9 * (source.deviation is not None) for source in self.sources]
-        )
         return np.where([source.in_references for source in self.sources], 1, ratios)
 
     @cached_property
     def heights(self) -> Array:
         """Each source's flux over its error, in which what the others leave counts as noise."""
-        image, heights = self.likelihood.direct, self._heights.copy()
-        is_faint = heights < _MISMATCH * heights.max(initial=0)
-        # A very bright source spoils the measured noise far around it. No C is better than exact.
-        heights[is_faint] *= (
-            np.minimum(self.excess[is_faint] / 0.8, 1) if heights.max(initial=0) > BRIGHT else 1
-        )
-        for index, place in enumerate(self.places):
-            if (others := self.leftover(place, index)) > 1:
-                # Such leftovers are uneven, so they are measured around this source too.
-                box, away = about(image.shape, place, 2 * self.sky.fwhm)
-                near = image[box][(away < 2 * self.sky.fwhm) & np.isfinite(image[box])]
-                local = np.sqrt(near @ near / max(len(near), 1)) / _CHANCE * is_faint[index]
-                heights[index] /= max(others, local)
-        return heights
+        return self._heights / [self.leftover(place, i) for i, place in enumerate(self.places)]
 
     @cached_property
     def residual(self) -> Array:
@@ -150,9 +144,8 @@ class Solution:
         c = np.mean(0.25 ** (radii[:, None] * chords) ** 2, axis=1)  # a Gaussian's autocorrelation
         lobes = self._heights[index] * prior_sigma_at(radii) * (radii > 0.7)
         # Without a template, the fit of a very bright source stalls with part of its lobes left.
-        left = (
-            lobes * _STALLED * (self._heights[index] > 5 * BRIGHT and not self.sky.psf.has_template)
-        )
+        is_stalled = self._heights[index] > 5 * BRIGHT and not self.sky.psf.has_template
+        left = lobes * _STALLED * is_stalled
         return np.maximum((1 - c + c / (1 + lobes**2)) ** -0.5, np.hypot(1, left))
 
     @cached_property

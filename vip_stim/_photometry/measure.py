@@ -11,7 +11,7 @@ from .._base.messages import AngleWarning, StimWarning, warn
 from .._detection.caveats import warn_of_sources_outside_field
 from .._detection.detect import no_subtraction
 from .._detection.frame import processed_frame
-from .._detection.search import Search, restored
+from .._detection.search import Search, restored, with_data
 from .._detection.shape import is_on_emission
 from .._frames.exposures import Exposures
 from .._prepare import values
@@ -127,5 +127,5 @@ def _images(fitted: Measurement) -> tuple[Array, Array]:
     state, count = fitted.solution, len(fitted.estimates)
     after, is_gone = Search(fitted.search.data, state), np.arange(len(state.sources)) < count
     others = np.where(is_gone, value_at(state.residual, state.places), state.heights)
-    maps = [restored(after.residual, state, heights) for heights in (state.heights, others)]
+    maps = with_data(after.residual, state, state.heights), restored(after.residual, state, others)
     return np.nan_to_num([processed_frame(state, n) for n in (0, count)]), np.nan_to_num(maps)

@@ -11,7 +11,6 @@ from scipy import special
 
 from .._base.geometry import Array, field_radius, value_at
 from .._detection.search import RESOLVED, Search
-from .._detection.shape import width_of
 from .._frames.exposures import Exposures
 from .._model.fit import Fit
 from .._model.psf import N_TERMS
@@ -40,7 +39,6 @@ class Estimate(NamedTuple):
     flux: Array  # in each channel
     covariance: Array  # of those fluxes, x and y
     is_unlike: bool  # its image differs from the template
-    width: float  # over the PSF's, or 1 if noise could explain the difference
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,17 +86,12 @@ def measure_sources(search: Search, places: Sequence[complex]) -> Measurement:
         step = step_between(search.data.angles) if search.data.smear is None else 0
         blur = _of_resampling(search.data)
         smears = [fitted_smear(state, index, step) for index in range(len(rows))]
+        if any(one.degrees for one in smears):
+            state = _smeared(state, smears)
         estimates = {
             row: _estimate(state, i, np.hypot(blur, (smears[i].flux_error, 0)))
             for i, row in enumerate(rows)
         }
-        if any(one.degrees for one in smears):
-            state = _smeared(state, smears)
-            for index, (row, smear) in enumerate(zip(rows, smears, strict=True)):
-                after = _estimate(state, index, np.hypot(blur, (smear.flux_error, 0)))
-                # One that is longer than the frames are apart may as well be the source's own.
-                is_own = smear.degrees > 2 * step
-                estimates[row] = after._replace(width=estimates[row].width) if is_own else after
         for row, estimate in estimates.items():
             statuses[row] = MEASURED if estimate.covariance[-1, -1] else FAINT
         return Measurement(
@@ -195,4 +188,4 @@ def _estimate(state: Solution, index: int, unsure: Array) -> Estimate:
     change = image / sky.psf.flux_of(image)[:, None, None] - usual
     is_large = np.linalg.norm(change) > _UNLIKE * np.linalg.norm(usual)
     is_unlike = bool(is_real and is_large and sky.psf.has_template)
-    return Estimate(place, flux, covariance, is_unlike, width_of(source, sky) if is_real else 1)
+    return Estimate(place, flux, covariance, is_unlike)

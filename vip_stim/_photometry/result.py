@@ -39,7 +39,7 @@ class MeasurementResult(Result):
         `plsc`, ``ra_offset`` and ``dec_offset`` in arcseconds East and North, and their errors'
         correlation ``radec_corr``; and with `starphot`, ``delta_mag``. Last come the row's
         own number, ``companion``, and that of the ``candidate`` which it was made from;
-        ``extended``, true if it is plainly wider than the PSF; and where the headers give the
+        ``extended``, as a search's candidates have it; and where the headers give the
         cube's unit, the source's total ``flux_jy``.
     cube : ndarray
         The cube without the companions that have a flux, in its own shape and centring.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.geometry import Array
-from .._detection.shape import WIDE
+from .._detection.candidates import is_extended_at
 from .measurement import MEASURED, Measurement
 
 _STEP = 1e-3  # of a standard error, for the derivatives that carry errors through a formula
@@ -39,9 +39,8 @@ def tables(
         zip([*places, 0j], [*fitted.statuses, ""], strict=True)
     ):
         flux, covariance = np.full(channels, np.nan), np.zeros((channels + 2,) * 2)
-        width = np.nan
         if index in fitted.estimates:
-            place, flux, covariance, _, width = fitted.estimates[index]
+            place, flux, covariance, _ = fitted.estimates[index]
             flux = np.where(covariance.diagonal()[:-2] * known.is_passed(place), flux, np.nan)
         # Each quantity is an array: the estimate, and then its value after a small step along
         # each independent source of error. So errors and correlations follow any formula.
@@ -78,7 +77,8 @@ def tables(
         first, magnitude = _brightness(fluxes[:, live].mean(axis=1), stars[:, live].mean(axis=1))
         position_columns = _columns(position, status == MEASURED)
         rows.append({**position_columns, **first, "status": status, **last, **magnitude})
-        rows[-1] |= {"companion": index, "candidate": index, "extended": bool(width > WIDE)}
+        is_extended = index in fitted.estimates and is_extended_at(fitted.search, place)
+        rows[-1] |= {"companion": index, "candidate": index, "extended": is_extended}
         if known.janskys is not None:
             (gain, uncertainty), level, error = (
                 known.janskys,
