@@ -10,6 +10,8 @@ from .._classical.reduction import Reduction
 from .._detection.result import DetectionResult
 from .experiment import Experiment
 
+_HIDDEN = 0.5  # of a circle's best throughput, as a coronagraph's inner working angle is defined
+
 
 class Circle(NamedTuple):
     radius: float
@@ -40,7 +42,8 @@ def lay_out(
 ) -> list[Circle]:
     """Positions at these `shares` of the way round each circle; by default, one every FWHM.
 
-    None is in a gap, where the cube itself passes the threshold, or on a `removed` (y, x).
+    None is in a gap, behind a mask's edge, where the cube itself passes the threshold, or on a
+    `removed` (y, x).
     """
     data, shape = experiment.data, science.region.shape
     fwhm, frame = data.fwhm, science.frame
@@ -56,7 +59,9 @@ def lay_out(
         azimuths = experiment.azimuths(radius, may_be_empty=radii is None)
         pixels = np.column_stack(to_xy(shape, radius, azimuths)[::-1])
         is_free = (searched.query(pixels)[0] <= 1) & (lit.query(pixels)[0] > fwhm)
-        free = azimuths[is_free]
+        where = radius * np.exp(1j * np.deg2rad(azimuths))
+        passed = np.nan_to_num(data.transmission.mean(where, data.angles))
+        free = azimuths[is_free & (passed >= _HIDDEN * passed[is_free].max(initial=0))]
         if free.size:
             peak, level = experiment.peak(radius, 1), noise.flat[np.abs(away - radius).argmin()]
             thetas = np.quantile(free, shares, method="inverted_cdf")

@@ -140,7 +140,8 @@ def _table(
         table["flux_jy"] = scale[0] * table["flevel"]
         table["flux_jy_error"] = scale[1] * table["flux_jy"]
         table["flux_jy_5sigma"] = scale[0] * table["flevel_5sigma"]
-    return table
+    share = table["resolution_elements"] * data.fwhm / (2 * np.pi * table["separation"])
+    return table.assign(visible=share.round(3))
 
 
 def _warn_of_bisection(circles: Sequence[Circle], is_too_long: bool) -> None:

@@ -30,7 +30,7 @@ _CUBES, _MOST_CHECKED = 3, 5  # of a round that measures ρ, and of one that che
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 6
 _SETTLED = 0.15  # rounds go on until no limit rises by this share
 _ROOM = 18  # FWHM of a circle that each companion on it gets
-_MOST_ON_A_CIRCLE = 3
+_MOST_ON_A_CIRCLE, _FRAMES_FOR_EACH = 3, 4
 _DECIDING = 0.2  # positions whose fluxes are within this share of the limit may decide it
 _POOLED = 20  # injections, the fewest that the scatter of ρ, or a row's `detected`, rests on
 
@@ -103,10 +103,12 @@ def limits_from_model(
         for i, c in enumerate(circles)
     ]
     tried, known = lowest_tried(search, fap), search.solution.sources
+    # Companions on one circle raise each other's noise, the more so the fewer frames hold them.
+    together = min(-(-len(search.sky.angles) // _FRAMES_FOR_EACH), _MOST_ON_A_CIRCLE)
     trials: list[_Injected] = []
     levels = 1.1 * np.array([np.quantile(one, fraction) for one in needed])
     for turn in range(1, _MOST_ROUNDS + 1):  # first maps, which measure ρ
-        plans = planned(_CUBES, levels, True, _MOST_ON_A_CIRCLE)
+        plans = planned(_CUBES, levels, True, together)
         firsts = injected(_first_values, plans, "injecting")
         trials += [measured(i, theta, levels[i], first) for i, theta, first in firsts]
         near = [one for one in trials if abs(one.level / levels[one.circle] - 1) < 0.2]

@@ -47,7 +47,8 @@ class CompletenessResult(Result):
         there were few. ``flevel_5sigma`` and ``contrast_5sigma`` are the 5σ limit: for
         the whitened map the flux whose ``value`` is 5. Last come ``delta_mag`` with `starphot`,
         and where the headers give the cube's unit, ``flux_jy``, the error of its aperture
-        correction ``flux_jy_error``, and ``flux_jy_5sigma``.
+        correction ``flux_jy_error``, and ``flux_jy_5sigma``. The limits hold on the ``visible``
+        share of each circle, which leaves out gaps, sources and a mask's edges.
     parameters : dict
         The settings, with a ``seed`` that repeats the run.
     companions : DataFrame or None

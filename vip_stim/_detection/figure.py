@@ -18,7 +18,7 @@ from .._io.results import rule
 
 _MOST_LABELS = 20
 _SKY_LABEL, _PROFILE_LABEL = (0.08, 0.06), (0.022, 0.07)  # two digits' size, as shares of the axes
-_RANGE = 3  # thresholds
+_SHOWN, _RANGE = 1.5, 3  # thresholds: the top of the colour scale, and of a linear profile
 
 
 class Images(NamedTuple):
@@ -53,8 +53,8 @@ def draw(
 
     both = np.concatenate([image[region] for image in maps.values()])
     # A bright source may saturate the scale, so that those near the threshold still show.
-    low = np.percentile(both, 5)
-    high = np.clip(both.max(), min(threshold, 2 * both.max()), _RANGE * threshold)
+    low = max(np.percentile(both, 0.5), -abs(threshold))
+    high = np.clip(both.max(), min(threshold, 2 * both.max()), _SHOWN * threshold)
     for (key, image), title in zip(maps.items(), (f"{name} map", second), strict=True):
         shown = _image(axes[key], np.where(region, image, np.nan), sky, title, "magma", low, high)
     extend = "max" if both.max() > high else "neither"
