@@ -30,7 +30,8 @@ from ._detection.result import DetectionResult
 from ._detection.search import Search
 from ._detection.stepwise import find_sources
 from ._detection.subtracted import ClassicalMaps, detect_classical, maps_after
-from ._disks.imaging import less_disk
+from ._disks.imaging import image_disk
+from ._disks.removal import less_disk
 from ._disks.result import DiskResult, disk_result, require_same_frames
 from ._frames.checks import as_exposures
 from ._frames.exposures import Exposures
@@ -349,7 +350,9 @@ class Observation:
         if not 0.5 <= strength <= 10:  # a weaker prior lets the image absorb the noise
             raise ValueError(f"strength must be from 0.5 to 10, not {strength:g}")
         with self._working(verbose):
-            result = disk_result(self._search(), fap, strength)
+            result = disk_result(
+                self._search(), image_disk(self._search(), fap, strength), fap, strength
+            )
         return self._announced(result, plot, verbose)
 
     def without(self, result: MeasurementResult | DiskResult) -> "Observation":

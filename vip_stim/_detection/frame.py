@@ -1,11 +1,15 @@
 """The processed frame that is shown beside a whitened map, and the crop that both have."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
 from .._base.geometry import LEAST_COVERAGE, Array, centred, field
 from .._kernels import pca
+from .._model.sky import Sky, Source
 from .._model.solution import Solution
+from .._model.stack import Stack
 from .._prepare.angles import count_distinct
 
 _COMPONENTS = 4
@@ -19,6 +23,13 @@ def processed_frame(solution: Solution, removed: int = 0) -> Array:
     """
     stack, sky, everyone = solution.stack, solution.sky, enumerate(solution.sources)
     sources = [source for i, source in everyone if i < removed or source.in_references]
+    frame = derotated_residuals(stack, sky, sources)
+    seen = cropped(solution, solution.likelihood.coverage)
+    return frame[centred(frame.shape, sky.shape)] / np.where(seen == 0, 1, seen)
+
+
+def derotated_residuals(stack: Stack, sky: Sky, sources: Sequence[Source]) -> Array:
+    """That picture without some sources, on the polar grid's sky. Gaps count as 0."""
     count, shape = len(sky.angles), stack.frames.shape[2:]
     most = sky.n_references - 1 if sky.n_references else count_distinct(sky.angles) // 2 - 1
     total, weights = np.zeros((count, *shape), np.float32), 0.0
@@ -39,8 +50,7 @@ def processed_frame(solution: Solution, removed: int = 0) -> Array:
     grid = sky.grid
     # The grid takes the pixels for spline coefficients, which blurs them; this undoes that.
     frame = ndimage.spline_filter(grid.added(total.__getitem__, grid.phases(sky.angles)[None])[0])
-    seen = count * weights * cropped(solution, solution.likelihood.coverage)
-    return frame[centred(frame.shape, shape)] / np.where(seen == 0, 1, seen)
+    return frame / (count * weights or 1)
 
 
 def cropped(solution: Solution, image: Array, coverage: Array | None = None) -> Array:

@@ -20,7 +20,7 @@ from .._io.tables import write_csv
 from .._io.writing import write_images, write_json
 from .._photometry.measure import checked_tables, flux_scale
 from .._photometry.result import companions_summary
-from .imaging import Disk, image_disk
+from .imaging import Disk
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,6 +73,8 @@ class DiskResult(Result):
         "emission": "disk.fits[EMISSION]",
         "region": "disk.fits[REGION]",
         "model": "disk.fits[MODEL]",
+        "frame": "disk.fits[FRAME]",
+        "frame_error": "disk.fits[FRAME_ERROR]",
         "companions": "disk_companions.csv",
     }
 
@@ -85,6 +87,8 @@ class DiskResult(Result):
     model: Array
     fap: float
     parameters: dict[str, Any]
+    frame: Array | None = None
+    frame_error: Array | None = None
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the result in a new pyplot figure, or `image` alone in `ax`; return the figure."""
@@ -191,9 +195,10 @@ class DiskResult(Result):
         )
 
 
-def disk_result(search: Search, fap: float, strength: float) -> DiskResult:
-    data, disk = search.data, image_disk(search, fap, strength)
-    region, part = data.region & np.isfinite(search.residual), centred(disk.image.shape, data.shape)
+def disk_result(search: Search, disk: Disk, fap: float, strength: float) -> DiskResult:
+    data = search.data
+    part = centred(disk.image.shape, data.shape)
+    region = data.region & np.isfinite(search.residual) & disk.is_open[part]
     warn_of_sources_outside_field(search)
     companions = checked_tables(data, disk.points, is_disk_fitted=True)[0]
     _warn_of_lost_light(disk, data, search)
@@ -206,8 +211,9 @@ def disk_result(search: Search, fap: float, strength: float) -> DiskResult:
     parameters = {"fap": fap, "strength": strength, **data.parameters(), **flux_scale(data)}
     parameters |= {"threshold": disk.threshold, "spectrum": disk.spectrum.tolist()}
     emission, model = disk.emission[part] & region, model * data.scale
+    frames = (one[part] * region * data.scale for one in (disk.frame, disk.frame_error))
     return DiskResult(
-        image, deconvolved, error, emission, companions, region, model, fap, parameters
+        image, deconvolved, error, emission, companions, region, model, fap, parameters, *frames
     )
 
 
