@@ -18,6 +18,7 @@ from ._cli.surveys import survey as survey
 from ._contrast.results import CompletenessResult as CompletenessResult
 from ._contrast.results import ROCResult as ROCResult
 from ._detection.result import DetectionResult as DetectionResult
+from ._disks.model_result import DiskFit as DiskFit
 from ._disks.result import DiskResult as DiskResult
 from ._epochs import combine_epochs as combine_epochs
 from ._epochs.result import EpochsResult as EpochsResult

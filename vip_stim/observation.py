@@ -1,7 +1,7 @@
 """One observation, and every job on it."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -30,8 +30,10 @@ from ._detection.result import DetectionResult
 from ._detection.search import Search
 from ._detection.stepwise import find_sources
 from ._detection.subtracted import ClassicalMaps, detect_classical, maps_after
-from ._disks.imaging import image_disk
-from ._disks.removal import less_disk
+from ._disks.geometry import as_start, fitted_model
+from ._disks.imaging import Disk, image_disk, with_any_disk
+from ._disks.model_result import DiskFit, disk_fit
+from ._disks.removal import limit_on_disk, without_disk
 from ._disks.result import DiskResult, disk_result, require_same_frames
 from ._frames.checks import as_exposures
 from ._frames.exposures import Exposures
@@ -63,6 +65,7 @@ class _Computed:
     star_error: float | None = None
     search: Search | None = None
     subtracted: dict[str, Search | ClassicalMaps] = field(default_factory=dict)  # by their settings
+    disks: dict[tuple[float, float], Disk] = field(default_factory=dict)  # by fap and strength
     measurements: list[Measurement] = field(default_factory=list)
     cleaned: dict[Measurement, "Observation"] = field(default_factory=dict)  # less its sources
 
@@ -306,7 +309,10 @@ class Observation:
             science = clean._detection(maps, recipe, wanted.fap)
             experiment = Experiment.of(clean._data, recipe)
             search = maps if isinstance(maps, Search) else None
-            result = contrast_curve(experiment, science, search, wanted, companions, self._nproc)
+            on_disk = partial(limit_on_disk, clean._data, wanted.fap)
+            result = contrast_curve(
+                experiment, science, search, wanted, companions, self._nproc, on_disk
+            )
         return self._announced(result, plot, verbose)
 
     def roc(
@@ -350,18 +356,49 @@ class Observation:
         if not 0.5 <= strength <= 10:  # a weaker prior lets the image absorb the noise
             raise ValueError(f"strength must be from 0.5 to 10, not {strength:g}")
         with self._working(verbose):
-            result = disk_result(
-                self._search(), image_disk(self._search(), fap, strength), fap, strength
-            )
+            result = disk_result(self._search(), self._disk(fap, strength), fap, strength)
+        return self._announced(result, plot, verbose)
+
+    def fit_disk(
+        self,
+        model: Callable[..., ArrayLike] | None = None,
+        start: Mapping[str, float] | None = None,
+        *,
+        plot: bool = False,
+        verbose: bool = True,
+    ) -> DiskFit:
+        """Fit a model of the disk to the frames, and give its values with their errors.
+
+        Parameters
+        ----------
+        model : callable, optional
+            From named values to an image like a frame: north up, before the PSF and the
+            coronagraph, in the cube's units. By default an inclined ring (see `DiskFit`).
+        start : dict, optional
+            The values to start from, by name. The ring's come from the disk's image.
+        plot, verbose : bool
+            Show the figure; print a summary and show progress.
+        """
+        first = as_start(model, start)
+        with self._working(verbose):
+            search, disk = self._search(), self._disk(_USUAL_FAP, 1.0)
+            geometry = fitted_model(search, disk, model, first)
+            with collecting():  # what is said of the image does not hold for a model
+                image = disk_result(search, disk, _USUAL_FAP, 1.0)
+            result = disk_fit(geometry, image, "ring" if model is None else "given")
         return self._announced(result, plot, verbose)
 
     def without(self, result: MeasurementResult | DiskResult) -> "Observation":
         """A new observation, less the companions of a measurement, which are fitted in this one;
-        or less the significant emission of a disk, whose companions stay."""
+        or less the significant emission of a disk, whose companions stay.
+
+        A faint companion on the emission goes with it. So the new observation's contrast curve is
+        for the rest of each circle; at `rad_dists` that you name, it is for the whole circle, from
+        slow injections that are made before the disk is imaged.
+        """
         if isinstance(result, DiskResult):
             require_same_frames(result, self._data)
-            data = less_disk(self._data, result.model, np.array(result.parameters["spectrum"]))
-            return self._with_frames(data)
+            return self._with_frames(without_disk(self._data, result))
         if not isinstance(result, MeasurementResult):
             raise TypeError(
                 f"result must come from measure or image_disk, not be a {type(result).__name__}"
@@ -414,6 +451,12 @@ class Observation:
             with collecting() if is_aid else nullcontext():
                 computed.search = find_sources(data, computed.known_sources)
         return computed.search
+
+    def _disk(self, fap: float, strength: float) -> Disk:
+        kept = self._computed.disks
+        if (fap, strength) not in kept:
+            kept[fap, strength] = image_disk(self._search(), fap, strength)
+        return kept[fap, strength]
 
     def _star_error(self) -> float:
         data, computed = self._data, self._computed
@@ -469,7 +512,8 @@ class Observation:
         for kept in self._computed.measurements:
             if kept.is_of(places):
                 return kept
-        self._computed.measurements.append(measure_sources(self._search(is_aid), places))
+        fitted = measure_sources(self._search(is_aid), places)
+        self._computed.measurements.append(with_any_disk(fitted, _USUAL_FAP))
         return self._computed.measurements[-1]
 
     def _without(self, fitted: Measurement) -> "Observation":

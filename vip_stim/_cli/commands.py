@@ -9,6 +9,7 @@ from typing import Any
 from .._base.messages import StimWarning, reporting, warn
 from .._contrast.results import CompletenessResult, ROCResult
 from .._detection.result import DetectionResult
+from .._disks.model_result import DiskFit
 from .._disks.result import DiskResult
 from .._epochs import combine_epochs
 from .._epochs.result import EpochsResult
@@ -40,6 +41,8 @@ def run(arguments: Namespace) -> int:
     # A measurement belongs to its detection, and goes when that is replaced.
     if command in ("demo", "detect") and (options.get("measure") or overwrite):
         names = names + MeasurementResult._names()
+    if command == "disk" and (options["fit"] or overwrite):  # likewise a disk's model
+        names = names + DiskFit._names()
     writers: dict[str, Writer | None] = dict.fromkeys(names)
     _keep_epochs_apart(command, folder, names)
     check_writable(folder, writers, overwrite)
@@ -94,6 +97,15 @@ def _detect(obs: Observation, measure: bool, seed: int, **options: Any) -> list[
     return [detection, obs.measure(points, **errors, verbose=options["verbose"])]
 
 
+def _disk(obs: Observation, fit: bool, **options: Any) -> list[Result]:
+    disk = obs.image_disk(**options)
+    if fit and not disk.emission.any():
+        warn("no ring is fitted, since no emission is significant", StimWarning)
+    if not (fit and disk.emission.any()):
+        return [disk]
+    return [disk, obs.fit_disk(verbose=options["verbose"])]
+
+
 def _completeness(obs: Observation, **options: Any) -> list[Result]:
     _errors(options, is_used=False)
     return [obs.contrast_curve(**options)]
@@ -143,7 +155,7 @@ _JOBS: dict[str, Callable[..., list[Result]]] = {
     "run": _run,
     "epochs": _epochs,
     "detect": _detect,
-    "disk": lambda obs, **options: [obs.image_disk(**options)],
+    "disk": _disk,
     "roc": lambda obs, **options: [obs.roc(**options)],
     "completeness": _completeness,
 }

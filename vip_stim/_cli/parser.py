@@ -149,6 +149,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("disk", "image a disk, and the planets in it", _cube, _data, _photometry, _smear)
     add("--fap P", "chance of any false emission (default 0.01)", type=float, default=0.01)
     add("--strength S", "of the prior, from 0.5 to 10 (default 1)", type=float, default=1.0)
+    add("--fit", "also fit an inclined ring, and give its geometry", action="store_true")
     add("--plsc P", _PLSC, type=float)
 
     add = command(

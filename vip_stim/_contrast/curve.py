@@ -1,6 +1,6 @@
 """Detection limits: the flux at which a chosen fraction of companions is found."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -64,15 +64,23 @@ def contrast_curve(
     wanted: CurveRequest,
     companions: pd.DataFrame | None,
     nproc: int,
+    on_disk: Callable[[Circle, Limit], Limit],
 ) -> CompletenessResult:
     """`science` is the detection in the experiment's cube, from which `companions` were removed,
-    and `search` is its model if the map is whitened."""
+    and `search` is its model if the map is whitened. `on_disk` corrects a limit on a circle that
+    crosses the emission of a disk that was removed."""
     data, method = experiment.data, science.method
     rng, removed = np.random.default_rng(wanted.seed), np.empty((0, 2))
     shares = (np.arange(wanted.n_injections) + rng.random()) / wanted.n_injections
     if companions is not None:
         removed = companions.loc[companions["status"] == MEASURED, ["y", "x"]].to_numpy(float)
     _warn_of_candidates(science)
+    emission = (
+        np.zeros_like(data.region) if data.removed_disk is None else data.removed_disk.emission
+    )
+    is_whole = emission.any() and wanted.radii is not None and experiment.recipe is None
+    if not is_whole:
+        removed = np.concatenate([removed, np.argwhere(emission)])
     circles = lay_out(experiment, science, wanted.radii, shares, removed)
     warn_of_smear(data, max(circle.radius for circle in circles))
 
@@ -99,6 +107,9 @@ def contrast_curve(
             five_sigma = np.full(len(circles), np.nan)
         else:
             five_sigma = from_model(search, circles, losses, lowest_tried(search, wanted.fap))
+    for index, circle in enumerate(circles if is_whole else ()):
+        if (limit := on_disk(circle, limits[index])) is not limits[index]:
+            limits[index], five_sigma[index] = limit, np.nan
     parameters = {
         "method": method,
         "completeness": wanted.fraction,
@@ -109,7 +120,9 @@ def contrast_curve(
         **flux_scale(data),
     }
     table = _table(data, circles, [limits[index] for index in range(len(circles))], five_sigma)
-    limit_map = None if levels is None else levels * data.unit_flux.mean()
+    limit_map = (
+        None if levels is None else np.where(emission, np.nan, levels * data.unit_flux.mean())
+    )
     result = CompletenessResult(table, parameters, companions, limit_map)
     _warn_of_gaps(result)
     return result

@@ -56,7 +56,7 @@ def detect(
     )
 
 
-def point_sources(search: Search, fap: float) -> pd.DataFrame:
+def point_sources(search: Search, fap: float | None) -> pd.DataFrame:
     """The candidates that `detect` lists and that are not extended."""
     calibration = search.calibration(fap)
     sources, _ = listed(search, calibration.threshold)

@@ -59,7 +59,7 @@ class ImageFit(ABC):
         radius = np.maximum(np.abs(canvas.places) / self.sky.fwhm, 1)
         widths = np.hypot(1, canvas.sizes[:, 1, None, None])
         self._kappa = (kappa * (1 + _CROWDED * widths / radius)).astype(np.float32)
-        self.passed = np.ones(self.sky.grid.sky, np.float32)  # the mean transmission on the sky
+        self.passed: Array = np.ones(self.sky.grid.sky, np.float32)  # the mean transmission
         if self.sky.transmission is not None:
             passed = self.sky.transmission.mean(axis=0)
             turns = np.exp(-1j * np.deg2rad(self.sky.angles))
@@ -94,7 +94,7 @@ class ImageFit(ABC):
 
     @abstractmethod
     def unknown(self, image: Array) -> Array:
-        """The error of an image on that sky, from light that the data cannot tell from starlight."""
+        """The error of an image on that sky, from light that may be taken for starlight."""
 
     def image(self) -> tuple[Array, Array]:
         """x on the polar grid's sky: as it is fitted, and as it is best displayed."""
@@ -201,7 +201,7 @@ class ImageFit(ABC):
 
     def _unexplained(self, at: Array) -> Array:
         """A point's height at some places, once lines and blobs have taken all they can of the
-        `points`. Times a point's own height, that is the χ² by which it fits better than they do."""
+        `points`. Times its own height, that is the χ² by which it fits better than they do."""
         canvas, prior, points = self.canvas, self.prior, np.zeros_like(self.fluxes)
         for source in self.points:
             points[0].flat[self._pixel(source)] = source.flux.mean()

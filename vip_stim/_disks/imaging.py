@@ -14,7 +14,7 @@ from scipy import ndimage, signal
 
 from .._base.geometry import MEDIAN_PER_SIGMA, Array, places, radial_mean, ring_medians, value_at
 from .._detection.search import RESOLVED, Search
-from .._detection.shape import EXTENDED, are_paired, width_of
+from .._detection.shape import EXTENDED, are_paired, is_on_emission, width_of
 from .._model.sky import Source
 from .._model.solution import BRIGHT, Solution
 from .._model.stack import Stack
@@ -41,13 +41,17 @@ class Disk(NamedTuple):
     is_open: Array  # the coronagraph passes enough light
     threshold: float  # σ, that a patch must pass
     spectrum: Array
+    psf: Array  # for that spectrum
     is_settled: bool
     points: Measurement
     stack: Stack  # the data less the image
 
 
-def image_disk(search: Search, fap: float, strength: float, asked: Sequence[complex] = ()) -> Disk:
-    """If points are `asked` for, those are fitted whether or not they stand out, and measured."""
+def image_disk(
+    search: Search, fap: float, strength: float, plain: Measurement | None = None
+) -> Disk:
+    """The points of a `plain` measurement are fitted whether or not they stand out."""
+    asked = [one.place for one in plain.estimates.values()] if plain else []
     sky, least = search.sky, search.calibration(fap).threshold
     kind = ReferenceFit if sky.n_references else RotationFit
     fit: ImageFit = kind(search, _starts(search, asked, least), strength)
@@ -81,10 +85,17 @@ def image_disk(search: Search, fap: float, strength: float, asked: Sequence[comp
         fit.passed > OPAQUE,
         threshold,
         fit.spectrum,
+        fit.psf,
         is_settled,
-        _measured(fit, stack, search, searched, asked),
+        _measured(fit, stack, search, searched, plain.places if plain else []),
         stack,
     )
+
+
+def with_any_disk(plain: Measurement, fap: float) -> Measurement:
+    """If a point lies on emission, all are measured again together with an image of that."""
+    is_on_disk = (is_on_emission(plain.solution, one.place) for one in plain.estimates.values())
+    return image_disk(plain.search, fap, 1.0, plain).points if any(is_on_disk) else plain
 
 
 def _starts(search: Search, asked: Sequence[complex], threshold: float) -> list[Source]:
@@ -137,4 +148,4 @@ def _measured(
         nearest = np.argmin([abs(source.place - estimate.place) for source in points])
         of_fluxes = estimate.covariance[:-2, :-2]
         of_fluxes += np.outer(fit.spectrum, fit.spectrum) * beneath[nearest] ** 2
-    return measurement
+    return replace(measurement, is_disk_fitted=True)

@@ -44,7 +44,9 @@ class ReferenceFit(ImageFit):
         self._science = binned(data.cube.over(data.scale), self.sky.bins, data.fwhm)
         # The library's last frame repeats its mean.
         self._references = library(self._science, data.references.over(data.scale), None)[0][:, :-1]
-        self._known = np.isfinite(self._science) & np.isfinite(self._references).any(1)[:, None]
+        self._known = np.isfinite(self._science) & np.isfinite(self._references).any(
+            1, keepdims=True
+        )
         self._shares = _derotated(self._known.mean(axis=0), self.sky).clip(0, 1)
         self._coverage = value_at(self._shares * (self._shares > 0.2), canvas.places)
         self._through = value_at(self.passed, canvas.places, "nearest").astype(np.float32)
@@ -54,7 +56,7 @@ class ReferenceFit(ImageFit):
         self._starless = self._without_starlight(0.0)
         self.learn()
         self._first = self._starless.frames
-        # Even a small weight lets a wide disk bend the starlight, so that is fitted again without it.
+        # Even a small weight lets a wide disk bend the starlight, so that is refitted without it.
         self.settle()
         light = self.sky.forward(self.image()[0], self.spectrum)
         self._starless = self._without_starlight(light[:, : len(self.sky.angles)])
@@ -84,7 +86,7 @@ class ReferenceFit(ImageFit):
         return self.significance() - gained.clip(0)
 
     def threshold(self, region: Array, fap: float) -> float:
-        """Speckles and blemishes are not Gaussian, so it rises until it holds for the references."""
+        """Speckles and blemishes are not Gaussian, so it rises to hold for the references."""
         maps, dark = self.canvas.matched(self.b) / self.prior.sigma, self.significance()[:, region]
         count, held = self.stack.frames.shape[1], self._held_out(region)
         tails = [GaussianTail.of(one, region, count, dark[dark < 0]) for one in maps[1:]]

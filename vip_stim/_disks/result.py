@@ -14,12 +14,13 @@ from .._detection.caveats import warn_of_sources_outside_field
 from .._detection.search import Search
 from .._frames.exposures import Exposures
 from .._io.atomic import Writer
-from .._io.figures import SkyAxes, as_plain_text
+from .._io.figures import SkyAxes
 from .._io.results import Result, rule
 from .._io.tables import write_csv
 from .._io.writing import write_images, write_json
 from .._photometry.measure import checked_tables, flux_scale
 from .._photometry.result import companions_summary
+from .figure import Panels
 from .imaging import Disk
 
 if TYPE_CHECKING:
@@ -29,7 +30,6 @@ if TYPE_CHECKING:
 # A circle's mean over its peak, weighted by flux, above which a disk is too round for rotation.
 _ROUND = 0.42
 _MARGIN = 1.5  # FWHM beyond the emission, over which `model` fades
-_KNEE = 0.1  # of the peak: the stretch is linear below this, or below five errors if that is less
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,21 +47,25 @@ class DiskResult(Result):
     deconvolved : ndarray
         The same light before the PSF. Detail finer than a FWHM is the prior's guess.
     error_map : ndarray
-        The scatter that noise gives `image`; 0 outside `region`. It does not count light that the
-        data cannot show, such as the part of a ring that is the same all around.
+        The error of `image`; 0 outside `region`. It holds the noise, the starlight that may be
+        left, and what rotation may have taken from the disk.
     emission : ndarray
-        True where the light is significant: on islands above twice `error_map` that hold a peak
+        True where the light is significant: on islands above twice the noise that hold a peak
         which noise alone reaches with the probability `fap`.
     companions : DataFrame
         The point sources, fitted together with the disk, as in `MeasurementResult`.
     region : ndarray
-        True at the pixels that have data and are not masked.
+        True at the pixels that have data, are not masked, and get a fifth of their light
+        through the coronagraph.
     model : ndarray
         What `Observation.without` subtracts: the significant light before the PSF, as a flux in a
         one-FWHM aperture for each pixel, on a square that reaches to the frames' corners.
     fap : float
     parameters : dict
         The settings that gave this result.
+    frame, frame_error : ndarray
+        The data: the derotated frames less the starlight and the companions, with no smoothing;
+        and the noise of one of its pixels. None in a result that 0.4.0 wrote.
     """
 
     _kind = "disk"
@@ -94,67 +98,42 @@ class DiskResult(Result):
         """Draw the result in a new pyplot figure, or `image` alone in `ax`; return the figure."""
         if ax is None:
             return super().plot()
-        self._draw_light(ax, self.image, "")
+        self._panels().light(ax, self.image, "")
+        self._mark_companions(ax)
         figure: Any = ax.figure
         return figure.figure
 
     def _draw(self, figure: "Figure") -> None:
-        figure.set_size_inches(13, 4.6)
-        seen, sharp, ratio = figure.subplots(1, 3, sharex=True, sharey=True)
-        self._draw_light(seen, self.image, "as the telescope sees it")
-        self._draw_light(sharp, self.deconvolved, "deconvolved")
+        figure.set_size_inches(10.5, 8.6)
+        data, seen, sharp, ratio = figure.subplots(2, 2, sharex=True, sharey=True).flat
+        panels = self._panels()
+        if self.frame is None:
+            data.set_visible(False)
+        else:
+            panels.light(data, self.frame, "data, less starlight and companions", self.image)
+        panels.light(seen, self.image, "image, as the telescope sees it")
+        panels.light(sharp, self.deconvolved, "deconvolved")
         heights = self.image / np.where(self.error_map > 0, self.error_map, np.inf)
         title = f"image / error, with emission at fap {self.fap:g}"
-        sky = self._show(ratio, heights, title, "viridis", 5, max(heights.max(), 5), "σ")
+        sky = panels.show(ratio, heights, title, "viridis", (0, 5, max(heights.max(), 5)), "σ")
         if self.emission.any():
             rows, columns = map(np.asarray, np.indices(self.emission.shape))
             ratio.contour(*sky.at(columns, rows), self.emission, [0.5], colors="w", linewidths=0.7)
-        for axes in (sharp, ratio):
-            axes.set_ylabel("")
+        for axes in (data, seen, sharp, ratio):
+            self._mark_companions(axes)
+            axes.label_outer()
 
-    def _draw_light(self, axes: "Axes", image: Array, title: str) -> None:
+    def _panels(self) -> Panels:
         error = float(np.median(self.error_map[self.region]))
-        lit = image[self.emission if self.emission.any() else self.region]
-        top = max(np.quantile(lit, 0.998), 5 * error) or 1.0
-        knee = float(np.clip(5 * error, top / 100, _KNEE * top))
-        unit = self.parameters.get("inputs", {}).get("unit") or "the cube's units"
-        self._show(axes, image, title, "inferno", knee, top, f"brightness ({unit})")
+        return Panels(self.region, self.emission, error, self.parameters)
 
-    def _show(
-        self,
-        axes: "Axes",
-        image: Array,
-        title: str,
-        colours: str,
-        knee: float,
-        top: float,
-        unit: str,
-    ) -> SkyAxes:
-        """With an arcsinh stretch, which shows faint wings beside a bright ridge."""
-        from matplotlib import colormaps, colors, patches, ticker
+    def _mark_companions(self, axes: "Axes") -> None:
+        from matplotlib.patches import Circle
 
-        sky = SkyAxes(image.shape, self.parameters["plsc"])
-        shown = axes.imshow(
-            np.where(self.region, image, np.nan),
-            colormaps[colours].with_extremes(bad="0.7"),
-            colors.AsinhNorm(knee, 0, top),
-            origin="lower",
-            extent=sky.extent,
-            interpolation="nearest",
-        )
-        ticks = [0, *(float(f"{top / 1.3 / 3**n:.1g}") for n in range(4) if top / 3**n > knee / 2)]
-        bar: dict[str, Any] = {"ticks": ticks, "format": ticker.FormatStrFormatter("%g")}
-        colorbar = axes.figure.colorbar(shown, ax=axes, shrink=0.8, **bar)
-        colorbar.minorticks_off()
-        as_plain_text(colorbar.ax.yaxis.label, unit)
-        axes.autoscale(False)
-        axes.plot(*sky.at(image.shape[1] // 2, image.shape[0] // 2), "k+", markersize=6)
+        sky = SkyAxes(self.image.shape, self.parameters["plsc"])
         radius = self.parameters["fwhm"] * (sky.plsc or 1)
         for x, y in self.companions[["x", "y"]].to_numpy():
-            axes.add_patch(patches.Circle(sky.at(x, y), radius, fill=False, color="cyan"))
-        axes.set(title=title, xlabel=sky.labels[0], ylabel=sky.labels[1])
-        axes.grid(False)
-        return sky
+            axes.add_patch(Circle(sky.at(x, y), radius, fill=False, color="cyan"))
 
     def _summary(self) -> str:
         count, level = int(self.emission.sum()), rule(self.fap)
@@ -182,6 +161,8 @@ class DiskResult(Result):
             "REGION": self.region.astype(np.uint8),
             "MODEL": self.model,
         }
+        if self.frame is not None and self.frame_error is not None:
+            images |= {"FRAME": self.frame, "FRAME_ERROR": self.frame_error}
         return [
             partial(write_images, None, images, self.parameters),
             partial(write_csv, self.companions),
@@ -200,7 +181,7 @@ def disk_result(search: Search, disk: Disk, fap: float, strength: float) -> Disk
     part = centred(disk.image.shape, data.shape)
     region = data.region & np.isfinite(search.residual) & disk.is_open[part]
     warn_of_sources_outside_field(search)
-    companions = checked_tables(data, disk.points, is_disk_fitted=True)[0]
+    companions = checked_tables(data, disk.points)[0]
     _warn_of_lost_light(disk, data, search)
     away = ndimage.distance_transform_edt(~disk.emission) / data.fwhm
     model = disk.fluxes * np.clip(_MARGIN - away, 0, 1) * disk.emission.any()

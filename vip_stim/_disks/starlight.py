@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .._base.geometry import SIGMA_PER_FWHM, Array, places, radial_mean, ring_medians, separations
+from .._base.geometry import SIGMA_PER_FWHM, Array, radial_mean, ring_medians, separations
 from .._model.fit import pseudo_inverse
 
 _SCALES = 0.7, 2.0, 5.0, 10.0  # FWHM: the Gaussians that part the bands, and the last band's size
@@ -31,12 +31,12 @@ class Starless(NamedTuple):
 def without_starlight(frames: Array, references: Array, fwhm: float) -> Starless:
     """Of some (frame, y, x) values that see the sky at nearly one angle. Gaps are NaN.
 
-    The model is any sum of the references, small changes of their mean, and a flat sky.
+    The model is any sum of the references, and a flat sky.
     """
     has_data = np.isfinite(frames)
-    known = has_data.any(axis=0) & np.isfinite(references).any(axis=0)
+    known: Array = has_data.any(axis=0) & np.isfinite(references).any(axis=0)
     (frames, _), (references, mean) = _filled(frames, known), _filled(references, known)
-    basis = np.array([*(references - mean)[:-1], *_changes(mean, known), mean, known], np.float32)
+    basis = np.array([*(references - mean)[:-1], mean, known], np.float32)
     targets, terms = (_bands(one, known, fwhm) for one in (frames - mean, basis))
     goals = [band.mean(axis=0) for band in targets]
     speckles = [_on_rings(band[-2] ** 2, known, fwhm) for band in terms[:_SPECKLED]]
@@ -72,13 +72,6 @@ def _filled(frames: Array, known: Array) -> tuple[Array, Array]:
     """With each gap at its pixel's mean; and that mean."""
     mean = np.nansum(frames, axis=0) / np.isfinite(frames).sum(axis=0).clip(1) * known
     return np.where(np.isfinite(frames) & known, frames, mean).astype("f4"), mean.astype("f4")
-
-
-def _changes(star: Array, known: Array) -> Array:
-    """To first order: a shift, a blur, and the other scale that another colour of star gives."""
-    (dy, dx), where = np.gradient(star), places(star.shape)
-    changes = dx, dy, ndimage.laplace(star), dx * where.real + dy * where.imag
-    return np.array(changes) * ndimage.binary_erosion(known)
 
 
 def _bands(images: Array, known: Array, fwhm: float) -> list[Array]:

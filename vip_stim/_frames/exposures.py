@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,16 @@ from .registration import Registration
 _CUTOFFS = 0.75, 1.3  # cycles a FWHM, between which the speckles' cutoff is believed
 _SAME = 0.04  # its error; within that of an Airy pattern's, `fwhm` is the better guide
 _SAMPLED = 2.5  # pixels a FWHM, with which the frames show the noise beyond that cutoff
+
+
+class RemovedDisk(NamedTuple):
+    """What was subtracted from some frames, and how it was found."""
+
+    model: Array  # on the polar grid's sky, in the cube's units
+    spectrum: Array
+    emission: Array  # like a frame; a companion there may have gone with the disk
+    fap: float
+    strength: float
 
 
 @dataclass(frozen=True)
@@ -44,6 +54,7 @@ class Exposures:
     jy_per_unit: float | None  # janskys for a value of 1 in one pixel
     optics: tuple[float, float] | None  # the pupil's `peak_share`, and a pipeline's blur
     known_psf: PSF | None = None  # of the frames that these were made from
+    removed_disk: RemovedDisk | None = None
 
     @cached_property
     def psf(self) -> PSF:

@@ -20,6 +20,9 @@ _NEAR = 0.2  # FWHM, within which one linear step measures a shift
 _REACHED = 0.75  # and within which several steps do
 _PLAIN = 0.8  # a likeness that frames at two dithers do not reach with their mean
 _SHARPER = 0.99  # the sky's correlation without shifts over that with them, if they are needed
+_BLURRED = 0.95  # the inverse ratio, if they follow a disk; β Pic's own speckles give 0.98
+_VARIED, _TREND = 0.1, 4  # RMS of gains that would pass for cloud; the degree of their trend
+_ALIGNS = 0.7  # what the angles leave unshared, over what opposite ones do; β Pic has 0.77
 _OUTSHINES = 10  # times the brightest speckles
 _SURE = 0.08  # FWHM: an error of a shift that no match by chance has
 _SOUND, _LOST = (
@@ -68,7 +71,8 @@ def tracked(cube: Cube, channel: int, stars: Array, fwhm: float, angles: Array) 
         if max(shares) > np.median(own.likeness) ** 2:
             is_steady = is_steady or shares[0] > _SHARPER * max(shares)
             pattern, own = tried[0 if is_steady else int(np.argmax(shares[1:]))]
-            if is_steady and np.median(own.likeness) < _SOUND:
+            is_misled = np.median(own.likeness) < _SOUND or shares[1] < _BLURRED * shares[0]
+            if is_steady and is_misled:
                 return None
     if pattern.area < _LEAST_AREA:
         return None
@@ -93,6 +97,11 @@ def tracked(cube: Cube, channel: int, stars: Array, fwhm: float, angles: Array) 
     # A frame that is only noisy still shows the speckles at their usual strength.
     is_noisy = (matches.gain > _SOUND * np.median(own.gain)) & (matches.error < _SURE * fwhm)
     matches.gain[(matches.likeness <= _LOST * usual) & ~is_noisy] = 0
+    if _is_lit_by_sky(window, cube, sample, stars, angles, matches, is_shaken):
+        # A disk matches its own smeared image best in the middle of the turn.
+        turned, is_lit = (angles - angles.mean()) / np.ptp(angles), matches.gain > 0
+        trend = np.polynomial.Polynomial.fit(turned[is_lit], np.log(matches.gain[is_lit]), _TREND)
+        matches.gain[is_lit] *= np.exp(trend(turned[is_lit]).mean() - trend(turned[is_lit]))
     if is_shaken:
         beacon = beacon_height(
             pattern, cube, sample, own.shift, angles[sample], stars.mean(), within=1
@@ -101,6 +110,25 @@ def tracked(cube: Cube, channel: int, stars: Array, fwhm: float, angles: Array) 
     return Track(
         pattern, sample, matches._replace(shift=matches.shift - sky), is_shaken, is_outshone
     )
+
+
+def _is_lit_by_sky(
+    window: Window,
+    cube: Cube,
+    sample: Array,
+    stars: Array,
+    angles: Array,
+    matches: Matches,
+    is_shaken: bool,
+) -> bool:
+    """Whether the gains change as under cloud, in frames that their angles align far better than
+    opposite ones do."""
+    gains = matches.gain[sample]
+    if len(np.unique(angles[sample])) <= 2 * _TREND or gains.std() < _VARIED * gains.mean():
+        return False
+    where = stars[sample] + is_shaken * (matches.shift[sample] - matches.shift[sample].mean())
+    direct, opposite = (sky_share(window, cube, sample, where, w * angles[sample]) for w in (1, -1))
+    return 1 - direct < _ALIGNS * (1 - opposite)
 
 
 def _is_shaken(pattern: Pattern, shifts: Array, errors: Array, is_doubtful: bool) -> bool:

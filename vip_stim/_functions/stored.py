@@ -6,6 +6,7 @@ from typing import Any
 
 from .._contrast.results import CompletenessResult, ROCResult
 from .._detection.result import DetectionResult
+from .._disks.model_result import DiskFit
 from .._disks.result import DiskResult
 from .._epochs.result import EpochsResult
 from .._io.results import Result, read_one_of
@@ -16,6 +17,7 @@ _RESULTS: list[type[Result]] = [
     DetectionResult,
     MeasurementResult,
     DiskResult,
+    DiskFit,
     ROCResult,
     CompletenessResult,
     EpochsResult,
@@ -30,7 +32,7 @@ def read_result(folder: str | PathLike[str], *, kind: str | None = None) -> Any:
     ----------
     folder : path
         The folder, or any one of the result's files.
-    kind : {"detect", "measure", "disk", "roc", "completeness", "epochs"}, optional
+    kind : {"detect", "measure", "disk", "disk_fit", "roc", "completeness", "epochs"}, optional
         Which result, if the folder holds several.
 
     Returns

@@ -30,7 +30,9 @@ _ANCILLARY = re.compile(
 )
 _REMOVED = "removed.fits"
 _RECORDS = {_REMOVED: "measurement.json"}
-_RECORDS |= {f"{name}.fits": f"{name}.json" for name in ("completeness", "disk", "epochs")}
+_RECORDS |= {
+    f"{name}.fits": f"{name}.json" for name in ("completeness", "disk", "disk_fit", "epochs")
+}
 _MASKS = "masks and other products"
 _SAME_SCALE = 0.01
 _SAME_POINTING = 0.05  # degrees; no nod or dither is as wide

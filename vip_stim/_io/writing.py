@@ -20,7 +20,7 @@ from .._prepare.values import is_mjd
 from .._version import __version__
 from .tables import landmarks, layout
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MOST_VALUES = 25  # of a 2-D array that is a setting, and no image
 _PACKAGES = {
     "vip-hci": "VIPVER",
@@ -36,7 +36,7 @@ _UNITS = {
 }
 # Images in the cube's unit. The others are statistics, masks, or of other powers of it.
 _SUMS = "FLUX", "ERROR", "FLEVEL"
-_IN_CUBE_UNIT = "PRIMARY", "FRAME", "FRAMES", "IMAGE", "DECONVOLVED", "MODEL", *_SUMS
+_IN_CUBE_UNIT = "PRIMARY", "FRAME", "FRAMES", "IMAGE", "DECONVOLVED", "MODEL", "FRAME_ERROR", *_SUMS
 # Of a sequence's inputs: (keyword, comment)
 _OBSERVED = {
     "target": ("OBJECT", ""),
@@ -138,7 +138,9 @@ def _write_described(hdus: list[Any], parameters: Mapping[str, Any], path: Path)
     hdus[0].header["STIMFMT"] = FORMAT_VERSION, "version of this file's layout"
     sums = () if any(hdu.name == "IMAGE" for hdu in hdus) else _SUMS  # a disk's error is a pixel's
     for hdu in (hdu for hdu in hdus if hdu.is_image):
-        has_unit = hdu.name in _IN_CUBE_UNIT and hdu.data is not None
+        # A detection's residual is a map, and a disk's an image.
+        has_unit = hdu.name in _IN_CUBE_UNIT + (("RESIDUAL",) if not sums else ())
+        has_unit &= hdu.data is not None
         name = inputs.get("unit")
         if hdu.name in sums and re.search(r"(?i)sr|arcsec|pix", str(name)):
             name = f"pix {name}"  # a sum over an aperture is no surface brightness

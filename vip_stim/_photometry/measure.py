@@ -12,7 +12,6 @@ from .._detection.caveats import warn_of_sources_outside_field
 from .._detection.detect import no_subtraction
 from .._detection.frame import processed_frame
 from .._detection.search import Search, restored, with_data
-from .._detection.shape import is_on_emission
 from .._frames.exposures import Exposures
 from .._prepare import values
 from . import measurement
@@ -79,7 +78,6 @@ def checked_tables(
     fitted: Measurement,
     numbers: Sequence[int] = (),
     errors: Mapping[str, float] | None = None,
-    is_disk_fitted: bool = False,
 ) -> tuple[pd.DataFrame, pd.DataFrame | None, Array | None]:
     """`tables`, with a warning for each row that is in doubt."""
     known = Conversions(
@@ -107,12 +105,6 @@ def checked_tables(
             warn(f"{where} is neither measured nor removed: it {reason}", StimWarning)
         elif np.isnan(row.flevel):
             warn(f"{where} has no flux, since transmission is 0 or not given there", StimWarning)
-        elif not is_disk_fitted and is_on_emission(fitted.solution, fitted.estimates[index].place):
-            warn(
-                f"{where} lies on extended emission, which adds to its flux; "
-                "Observation.image_disk (vip-stim disk) fits the two together",
-                StimWarning,
-            )
         elif fitted.estimates[index].is_unlike:
             warn(
                 f"{where} does not look like psf_template, so its own image was fitted, and its "

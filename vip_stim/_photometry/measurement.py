@@ -49,6 +49,7 @@ class Measurement:
     solution: Solution  # these sources come first, and then any others that were found
     search: Search
     smear: float | None = None  # degrees turned during each exposure, if the sources tell
+    is_disk_fitted: bool = False  # the frames are without an image of the extended light
 
     def is_of(self, places: Sequence[complex]) -> bool:
         """Whether these are the places that were asked for, or those that were fitted."""
