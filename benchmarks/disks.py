@@ -1,6 +1,7 @@
 """Images of disks beside VIP's ``pca`` and ``ipca``, and whether their errors can be believed.
 
-``python -m benchmarks.disks [images] [references] [false_alarms] [errors] [planets] [cost]``
+``python -m benchmarks.disks [images] [references] [webb] [false_alarms] [geometry] [planets]
+[cost]``
 """
 
 import io
@@ -13,17 +14,21 @@ from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import numpy as np
-from joblib import Memory
-from scipy import ndimage
+from joblib import Memory, Parallel, delayed
+from scipy import signal
 
 from vip_stim import Observation, inject_companions
+from vip_stim._base.geometry import separations
 from vip_stim._classical.adapters import load as vip
+from vip_stim._disks.ring import ring
 from vip_stim.datasets import simulate_adi, simulate_rdi
 
-from .cases.disks import speckles, with_disk
+from .cases.disks import SHAPES, speckles, with_disk
 from .common import print_table, rate
 from .scores import disk_scores
+from .webb import facts_of
 
+WEBB = {"HD 106906": (4.0, (2, 10, 200)), "AU Mic, F444W": (2.6, (1, 5, 100))}  # FWHM, peaks
 kept = Memory(Path(tempfile.gettempdir()) / "vip_stim_disks", verbose=0).cache
 
 
@@ -72,9 +77,19 @@ def images():
         pca = best_of_vip(sequence, cube, truth, (1, 2, 3, 5, 10, 20))
         ipca = best_of_vip(sequence, cube, truth, (2, 5, 10), 30)
         figures = (f"{one:.2f}" for one in (pca, ipca, *disk_scores(found.image, truth)))
-        return name, shape, peak, *figures, len(found.companions)
+        return name, shape, peak, *figures, f"{covered(found, truth):.2f}", len(found.companions)
 
-    header = "Speckles", "Disk", "Peak", "pca", "ipca", "image_disk", "Flux", "False companions"
+    header = (
+        "Speckles",
+        "Disk",
+        "Peak",
+        "pca",
+        "ipca",
+        "image_disk",
+        "Flux",
+        "Within 2 errors",
+        "False companions",
+    )
     print_table(header, (row(*disk) for disk in DISKS))
 
 
@@ -109,25 +124,58 @@ def false_alarms(count=20, fap=0.1):
     print_table(header, (row(*kind) for kind in kinds.items()))
 
 
-def errors(count=5):
-    """The same disk in other speckles; in β Pic's, at other angles."""
+def in_real_reference(name, index, shape, peak):
+    """The errors of plain RDI and of the image; the image's flux; and its share within 2 errors."""
+    warnings.simplefilter("ignore")
+    frames, fwhm = facts_of(name, crop=101)["cube_ref"], WEBB[name][0]
+    frames, psf = frames / np.nanmax(frames) * 200, 0.5 ** (2 * separations((19, 19)) / fwhm) ** 2
+    index %= len(frames)
+    sequence = frames[[index]], np.zeros(1), fwhm, psf, np.delete(frames, index, axis=0)
+    cube, truth = with_disk(sequence, shape, peak, 40 * index)
+    basis = np.nan_to_num([*sequence[4], np.ones(truth.shape)]).reshape(-1, truth.size).T
+    frame = np.nan_to_num(cube[0]).ravel()
+    plain = (frame - basis @ np.linalg.lstsq(basis, frame)[0]).reshape(truth.shape)
+    found = imaged(sequence, cube)
+    return disk_scores(plain, truth)[0], *disk_scores(found.image, truth), covered(found, truth)
 
-    def row(name, shape, peak):
-        misses, claimed = [], []
-        for trial in range(count):
-            turn = 360 * trial / count * (name == "β Pic")
-            sequence = speckles(name, 20 + trial)
-            cube, truth = with_disk(sequence, shape, peak, 115 + turn)
-            found = imaged(sequence, cube)
-            for pile, image in ((misses, found.image - truth), (claimed, found.error_map)):
-                pile.append(ndimage.rotate(image, turn, reshape=False, order=1))
-        truth = with_disk(sequence, shape, peak)[1]
-        on = (truth > 0.3 * peak) & found.region
-        ratios = np.sqrt(np.mean(np.square(claimed), axis=0))[on] / np.std(misses, 0, ddof=1)[on]
-        return name, shape, peak, f"{np.median(ratios):.2f}"
 
-    disks = ("β Pic", "one arm", 40), ("simulated", "offset ring at 70°", 20)
-    print_table(("Speckles", "Disk", "Peak", "Error map / scatter"), (row(*d) for d in disks))
+def covered(found, truth):
+    on_disk = found.region & (truth > 0.2 * truth.max())
+    return np.mean((np.abs(found.image - truth) < 2 * found.error_map)[on_disk])
+
+
+def webb():
+    """Each shape is added to another real reference, whose brightest pixel is 200."""
+
+    def row(name, peak):
+        trials = (delayed(in_real_reference)(name, n, one, peak) for n, one in enumerate(SHAPES))
+        plain, own, flux, share = np.transpose(Parallel(-1)(trials))
+        ratios = f"{np.median(own / plain):.2f}", f"{np.max(own / plain):.2f}"
+        return name, peak, *ratios, f"{flux.min():.2f} to {flux.max():.2f}", f"{share.mean():.2f}"
+
+    header = "References", "Peak", "Error over RDI's: median", "Worst", "Flux", "Within 2 errors"
+    print_table(header, (row(name, peak) for name in WEBB for peak in WEBB[name][1]))
+
+
+def pulls(name, seed):
+    """A random ring's fitted values less the true ones, in errors."""
+    warnings.simplefilter("ignore")
+    (cube, angles, fwhm, psf, references), rng = speckles(name, seed), np.random.default_rng(seed)
+    ranges = (20, 35), (4, 8), (45, 80), (20, 340), (0.2, 0.5), (3e4, 1e5)
+    truth = [rng.uniform(*ends) for ends in ranges]
+    rings = (ring(cube.shape[1:], *truth[:3], truth[3] - angle, *truth[4:]) for angle in angles)
+    light = np.array([signal.fftconvolve(one, psf / psf.sum(), "same") for one in rings])
+    fit = Observation(cube + light, angles, fwhm, psf, cube_ref=references).fit_disk(verbose=False)
+    return (np.array([*fit.values.values()]) - truth) / [*fit.errors.values()]
+
+
+def geometry(count=8):
+    def row(name):
+        misses = np.array(Parallel(-1)(delayed(pulls)(name, 60 + n) for n in range(count)))
+        return name, *(f"{one:.1f}" for one in np.sqrt(np.mean(misses**2, axis=0)))
+
+    header = "RMS miss in errors", "Radius", "Width", "Inclination", "Position angle", "g", "Flux"
+    print_table(header, map(row, ("β Pic", "simulated", "simulated with references")))
 
 
 def planets():
@@ -178,7 +226,7 @@ def cost():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     vip("greedy")
-    parts = images, references, false_alarms, errors, planets, cost
+    parts = images, references, webb, false_alarms, geometry, planets, cost
     for part in parts:
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

@@ -9,9 +9,12 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
+from benchmarks.cases.disks import with_disk
+from benchmarks.cases.real import SETS
 from vip_stim import CalibrationWarning, Observation, StimWarning, inject_companions, read_result
 from vip_stim._cli import main
-from vip_stim._disks.deconvolution import Canvas, Curvature
+from vip_stim._disks.curvature import RingCurvature
+from vip_stim._disks.deconvolution import Canvas
 from vip_stim._frames.stacking import stacked
 from vip_stim._model.noise import Noise
 from vip_stim.datasets import simulate_adi, simulate_rdi
@@ -82,9 +85,87 @@ def test_without_the_disk_a_search_finds_the_planet_alone(scene):
     assert_allclose(found[["x", "y"]], where, atol=0.4)
 
 
-def test_a_plain_measurement_on_the_ring_warns(scene):
-    with pytest.warns(StimWarning, match="lies on extended emission"):
-        scene[0].measure(scene[3], verbose=False)
+def test_a_plain_measurement_on_the_ring_does_not_count_its_light(data):
+    cube, where = inject_companions(
+        data.cube + ring(data, 200)[0], data.psf_template, data.angle_list, 900, 17, 50, fwhm=4
+    )
+    (row,) = observed(data, cube).measure(where, verbose=False).companions.itertuples()
+    assert abs(row.flevel - 900) < min(2 * row.flevel_error, 200)
+
+
+def test_the_data_have_no_dark_lobes_and_the_errors_cover_the_truth(scene):
+    _, disk, truth, _ = scene
+    misses = (disk.frame - truth)[JUDGED]
+    assert abs(misses.mean()) < 0.03 * truth.max()
+    assert np.std(misses / disk.frame_error[JUDGED]) == pytest.approx(1.2, abs=0.5)
+    assert np.mean((np.abs(disk.image - truth) < 2 * disk.error_map)[JUDGED & (truth > 10)]) > 0.9
+
+
+def test_limits_after_its_removal_leave_its_emission_out(scene):
+    obs, disk, *_ = scene
+    curve = obs.without(disk).contrast_curve(seed=0, verbose=False)
+    assert np.isnan(curve.limit_map[disk.emission]).all()
+    assert np.interp(20, curve.limits["separation"], curve.limits["visible"]) < 0.7
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::vip_stim.StimWarning")
+def test_a_limit_that_is_asked_for_on_the_ring_holds_there(data):
+    def cleaned(cube):
+        obs = observed(data, cube, smear=0)
+        return obs.without(obs.image_disk(verbose=False))
+
+    cube = data.cube + ring(data, 100)[0]
+    (limit,) = cleaned(cube).contrast_curve([18], seed=0, verbose=False).limits["flevel"]
+    for theta in (42, 205):
+        frames, where = inject_companions(
+            cube, data.psf_template, data.angle_list, limit, 18, theta, fwhm=4
+        )
+        rows = cleaned(frames).detect(verbose=False).candidates
+        assert np.hypot(rows.x - where.x[0], rows.y - where.y[0]).min() < 2
+
+
+@pytest.mark.parametrize("peak", [100, 3000])
+@pytest.mark.filterwarnings("ignore::vip_stim.StimWarning")
+def test_a_small_ring_in_one_frame_keeps_its_flux_beside_a_sloping_sky(peak):
+    data = simulate_rdi(1, 61, rotation=0, seed=44)
+    light, truth = ring(data, peak, 70)
+    disk = observed(data, data.cube + light + 30 + 0.5 * PLACES.real).image_disk(verbose=False)
+    assert_recovers(disk, truth, 0.1)
+    assert disk.companions.empty
+
+
+def test_the_sky_behind_an_opaque_mask_is_unknown():
+    data = simulate_rdi(2, 61, seed=45)
+    passed = 1 - np.exp(-((np.abs(PLACES) / 12) ** 4))
+    light, truth = ring(data, 200, 60, passed)
+    disk = observed(data, data.cube + light, transmission=passed).image_disk(verbose=False)
+    assert not disk.region[passed < 0.1].any()
+    assert disk.image.max() < 1.2 * truth.max()
+
+
+@pytest.mark.slow
+def test_a_bright_disk_passes_for_neither_cloud_nor_jitter(planet_free):
+    sequence = planet_free.cube, -planet_free.angle_list, 4.8, planet_free.psf_template, None
+    frames = Observation(with_disk(sequence, "one arm", 300)[0], *sequence[1:4]).frames
+    assert (frames["light"] == 1).all()
+    assert not frames[["dx", "dy"]].to_numpy().any()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::vip_stim.StimWarning")
+@pytest.mark.parametrize(("name", "expected"), [("AU Mic", 4.2), ("HD 106906", 4.7)])
+def test_a_real_disk_is_as_bright_as_plain_rdi_shows_it_at_any_crop(name, expected):
+    real = SETS[name]
+    if real.path is None:
+        pytest.skip("WEBB_DATA is not set")
+    select, means = {"FILTER": "F444W"} if name == "AU Mic" else None, []
+    for crop in (111, 141):
+        obs = Observation.read(real.path, select=select, crop=crop, verbose=False)
+        image = obs.image_disk(verbose=False).image
+        means.append(image[real.on_disk(image.shape, obs.plsc)].mean())
+    assert means[0] == pytest.approx(means[1], rel=0.1)
+    assert means[0] == pytest.approx(expected, rel=0.2)
 
 
 def test_a_plain_search_lists_a_ring_in_few_rows_whose_labels_stay_apart(data):
@@ -109,7 +190,7 @@ def test_it_is_written_with_its_sky_and_unit_and_read_back(scene, tmp_path):
     disk = scene[1]
     disk.write(tmp_path)
     again = read_result(tmp_path)
-    for name in ("image", "deconvolved", "error_map", "emission", "region", "model"):
+    for name in ("image", "deconvolved", "error_map", "emission", "region", "model", "frame"):
         assert_array_equal(getattr(again, name), getattr(disk, name), strict=True)
     pd.testing.assert_frame_equal(again.companions, disk.companions)
     assert again.parameters == disk.parameters
@@ -187,7 +268,7 @@ def test_a_disk_leaves_an_off_centre_cube_where_it_lies(data, scene):
 def test_the_curvature_is_symmetric_and_near_the_exact_one(data, rng):
     stack, sky = stacked(observed(data, data.cube)._data)
     noise, canvas = Noise(stack, sky).fit(stack.residuals(sky), False), Canvas(sky)
-    curvature = Curvature(canvas, sky)
+    curvature = RingCurvature(canvas, sky)
     curvature.weigh(noise)
     x, y = rng.normal(size=(2, *canvas.shape)) * (np.abs(np.abs(canvas.places) - 18) < 8)
     assert np.vdot(x, curvature(y)) == pytest.approx(np.vdot(y, curvature(x)), rel=1e-3)

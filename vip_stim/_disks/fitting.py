@@ -16,6 +16,7 @@ from .._base.geometry import Array, field_radius, places, value_at
 from .._base.messages import progress
 from .._detection.search import Search
 from .._detection.shape import are_paired
+from .._detection.stepwise import find_sources
 from .._model.sky import Source
 from .._model.stack import Stack
 from .._significance.peaks import local_peaks, summit
@@ -32,10 +33,14 @@ _SETTLED, _QUIET, _UNSETTLED = 0.005, 1.5, 4.0
 _TRIED, _MOST_POINTS = 3.5, 12  # σ of the lowest peak that is tried as a point source, and how many
 _SHARE = 0.25  # of the disk's brightness beneath it, which a point source must reach
 _OWN = 1.2  # FWHM about a point source, in which the disk has no point of its own
-SELECTION_BIAS = 2.0  # σ that a peak of noise can gain, when the noise is learnt without it
+SELECTION_BIAS = 2.0  # σ that a peak of noise can gain, when the noise is learnt without its image
 OPAQUE = 0.2  # the transmission under which the sky is unknown: left starlight would count fivefold
-_GUESSED = 0.15  # of the disk's light beneath a point: how well its neighbourhood tells that
-_NEEDED = 4.0  # σ by which a point on a disk must fit better than lines and blobs
+# Of the disk's light beside a point, and of any dent beneath it: the RMS miss of the point's flux
+# for planets that were put on disks.
+_GUESSED, _DENTED = 0.08, 0.3
+# What lines and blobs cannot explain of a point on a disk must pass so many σ, and this share of
+# the disk's light, which is twice what they miss of a bright ring's ansae.
+_NEEDED, _DRAWN = 4.0, 0.08
 _WAYS = np.exp(2j * np.pi * np.arange(12) / 12)
 
 
@@ -52,7 +57,7 @@ class ImageFit(ABC):
         state = search.solution
         self.sky, self.spectrum = state.sky, state.noise.spectrum / state.noise.spectrum.mean()
         self.stack, self.sources = replace(state.stack, spectrum=self.spectrum), list(sources)
-        self.canvas, self._search_map = canvas, search.direct
+        self.canvas, self._search = canvas, search
         self.fluxes = np.zeros((len(canvas.kinds), *canvas.shape), np.float32)
         self.psf = np.tensordot(self.spectrum, self.sky.psf.pixels, 1) / len(self.spectrum)
         self.blur = canvas.transfer(self.psf)
@@ -176,10 +181,12 @@ class ImageFit(ABC):
         self.learn()
 
     def beneath_points(self) -> Array:
-        """How unsure the flux of each of `points` is, because of the disk beneath it."""
-        at = np.array([source.place for source in self.points], complex) / self.canvas.pixel
-        around = value_at(self.seen(self.fluxes), at[:, None] + self.canvas.fwhm * _WAYS)
-        return _GUESSED * around.max(axis=1).clip(0) / self.psf.max()
+        """How unsure the flux of each of `points` is, because of the disk beneath it.
+
+        A free point can take a ridge's light, and leave a dent in the image.
+        """
+        here, around = self._disk_at_points()
+        return np.hypot(_GUESSED * around, _DENTED * (around - here).clip(0))
 
     def are_points(self, threshold: float) -> Array:
         """Whether each of `points` is significant, and no mere brightening of the disk."""
@@ -188,16 +195,28 @@ class ImageFit(ABC):
             np.array([source.flux.mean() for source in self.points]),
             where / self.canvas.pixel,
         )
-        first = value_at(self._search_map, where)  # for which the threshold was set
+        first = value_at(self._search.direct, where)  # for which the threshold was set
         heights = fluxes / value_at(self.prior.sigma[0] / self.prior.a[0], at, "nearest")
-        stays = np.maximum(first, heights - SELECTION_BIAS) > threshold
         # Two that face each other, and that the search did not list, are a small ring's ansae.
-        stays &= (first > threshold) | ~are_paired(where / self.sky.fwhm, fluxes)
+        stays = (first > threshold) | ~are_paired(where / self.sky.fwhm, fluxes)
         stays &= self._stand_out(where, fluxes, self.fluxes, _SHARE)
-        is_on_disk = self.beneath_points() > _GUESSED * _SHARE * fluxes
-        if (stays & is_on_disk).any():
-            stays &= ~is_on_disk | (heights * self._unexplained(at) > _NEEDED**2)
+        is_new = stays & (first <= threshold)
+        stays &= ~is_new | (heights > threshold)
+        if (stays & is_new).any():  # the disk may have hidden them from that search
+            again = find_sources(self._search.data, model=(self.less_image(), self.sky))
+            stays &= ~is_new | (value_at(again.direct, where) > threshold + SELECTION_BIAS)
+        disk = self._disk_at_points()[1]
+        if (stays & (is_on_disk := disk > _SHARE * fluxes)).any():
+            own = np.sqrt((self._unexplained(at) / np.maximum(heights, 1)).clip(0))
+            stays &= ~is_on_disk | ((own * heights > _NEEDED) & (own * fluxes > _DRAWN * disk))
         return stays
+
+    def _disk_at_points(self) -> tuple[Array, Array]:
+        """The image at each of `points`, and its highest value nearby, as fluxes of a point."""
+        at = np.array([source.place for source in self.points], complex) / self.canvas.pixel
+        image = self.seen(self.fluxes).clip(0) / self.psf.max()
+        nearby = self.canvas.fwhm * np.append(_WAYS, 1.5 * _WAYS)
+        return value_at(image, at), value_at(image, at[:, None] + nearby).max(axis=1)
 
     def _unexplained(self, at: Array) -> Array:
         """A point's height at some places, once lines and blobs have taken all they can of the

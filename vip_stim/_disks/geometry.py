@@ -21,6 +21,9 @@ from .ring import conventional, first_guesses, ring
 Model = Callable[..., Any]  # from named values to an image before the PSF, in the cube's units
 _NUDGE = 1e-3  # of a value, or of 1 if it is 0: the step for its derivative
 _MOST_STEPS, _SETTLED = 25, 0.3  # standard errors
+# The image has fitted some of the noise. Without this factor, rings miss by so many errors RMS.
+_SELECTION_BIAS = 1.4
+_PHOTOMETRY = 0.02  # of the flux, which the PSF's model leaves unsure
 _TURNS = np.exp(2j * np.pi * np.arange(36) / 36)
 
 
@@ -89,7 +92,9 @@ def fitted_model(
         signs = np.sign([*values.values()]) * np.sign([*(values := conventional(values)).values()])
         covariance = covariance * np.outer(signs, signs)
     misses = ((seen(values) - image) / error)[emission if emission.any() else region]
-    return Geometry(values, covariance, seen(values) * region, float(np.sqrt(np.mean(misses**2))))
+    # A model that misses the disk is as much less sure as if the noise were that much higher.
+    misfit = float(np.sqrt(np.mean(misses**2)))
+    return Geometry(values, covariance * max(misfit, 1) ** 2, seen(values) * region, misfit)
 
 
 def _to_frames(
@@ -140,7 +145,11 @@ def _to_frames(
             StimWarning,
         )
     covariance = pseudo_inverse(normal)
-    covariance *= _excess(noise, np.tensordot(covariance, slopes, 1), covariance)
+    scaled = covariance @ (flat @ noise.weighted(whitened(here)).ravel())  # if it were brighter
+    covariance *= _SELECTION_BIAS**2 * _excess(
+        noise, np.tensordot(covariance, slopes, 1), covariance
+    )
+    covariance += _PHOTOMETRY**2 * np.outer(scaled, scaled)
     unseen = np.flatnonzero(normal.diagonal() <= 0)
     covariance[unseen, unseen] = np.inf
     return dict(zip(names, vector.tolist(), strict=True)), covariance

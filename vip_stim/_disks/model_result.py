@@ -35,7 +35,7 @@ class DiskFit(Result):
         By name. The default ring has a ``radius`` and a ``width`` (FWHM) in pixels; an
         ``inclination``, and the major axis's ``position_angle``, in degrees; the ``asymmetry`` g
         of its phase function; and a ``flux``, the sum of its pixels. Its near side is 90° east of
-        ``position_angle``. The errors are those of noise, if the model is right.
+        ``position_angle``. The errors are those of noise, times any ``misfit`` above 1.
     covariance : ndarray
         Of the values, in their order.
     image : ndarray
@@ -74,8 +74,9 @@ class DiskFit(Result):
         data, model, residual = figure.subplots(1, 3, sharex=True, sharey=True)
         error = float(np.median(self.error_map[self.region]))
         panels = Panels(self.region, self.emission, error, self.parameters)
-        panels.light(data, self.image + self.residual, "data", self.image)
-        panels.light(model, self.image, "model")
+        frame = self.image + self.residual
+        panels.light(data, frame, "data")
+        panels.light(model, self.image, "model", frame)
         heights = self.residual / np.where(self.error_map > 0, self.error_map, np.inf)
         top = max(np.quantile(np.abs(heights[self.region]), 0.999), 5)
         panels.show(residual, heights, "residual / a pixel's noise", "RdBu_r", (-top, 3, top), "σ")
@@ -123,7 +124,7 @@ def disk_fit(geometry: Geometry, disk: DiskResult, name: str) -> DiskFit:
     if geometry.misfit > _POOR:
         warn(
             f"the model misses the disk's image by {geometry.misfit:.1f} errors RMS, so its values "
-            "are less sure than noise alone makes them; see the residual, or give another model",
+            "may not be the disk's; see the residual, and give another model or a psf_template",
             StimWarning,
         )
     errors = np.sqrt(geometry.covariance.diagonal()).tolist()

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._base.geometry import SIGMA_PER_FWHM, Array, Shape, places
 
-_AROUND = 720  # samples of the ring's circle
-_ACROSS = np.linspace(-3, 3, 25)  # and of its width, in deviations
+_AROUND = 1080  # samples of the ring's circle
+# And of its width, in deviations. They are staggered, so that a wide ring shows no stripes.
+_ACROSS = np.linspace(-3, 3, 41)[:, None] + 0.15 * (np.arange(_AROUND) * 0.618 % 1 - 0.5)
 
 
 def ring(
@@ -26,11 +27,11 @@ def ring(
     the major axis, in degrees east of north. The phase function is Henyey and Greenstein's (1941,
     ApJ 93, 70) with g = `asymmetry`, and the near side lies 90° east of `position_angle`.
     """
-    radii = np.abs(radius + SIGMA_PER_FWHM * width * _ACROSS)[:, None]
+    radii = np.abs(radius + SIGMA_PER_FWHM * width * _ACROSS)
     turns, tilt = 2 * np.pi * np.arange(_AROUND) / _AROUND, np.deg2rad(inclination)
     g = np.clip(asymmetry, -0.99, 0.99)
     phase = (1 + g**2 - 2 * g * np.sin(tilt) * np.sin(turns)) ** -1.5
-    light = np.exp(-(_ACROSS[:, None] ** 2) / 2) * radii * phase
+    light = np.exp(-(_ACROSS**2) / 2) * radii * phase
     where = radii * (np.cos(turns) + 1j * np.sin(turns) * np.cos(tilt))
     where = (where * 1j * np.exp(1j * np.deg2rad(position_angle))).ravel()
     return flux * _deposited(where, light.ravel() / light.sum(), shape)

@@ -10,16 +10,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .._base.geometry import SIGMA_PER_FWHM, Array, radial_mean, ring_medians, separations
+from .._base.geometry import (
+    MEDIAN_PER_SIGMA,
+    SIGMA_PER_FWHM,
+    Array,
+    places,
+    radial_mean,
+    ring_medians,
+    separations,
+)
 from .._model.fit import pseudo_inverse
 
-_SCALES = 0.7, 2.0, 5.0, 10.0  # FWHM: the Gaussians that part the bands, and the last band's size
-_SPECKLED = 2  # so many of the finest bands hold speckles
-_ROUNDS, _BEFORE_SKY = 8, 3
+_SCALES = 0.7, 2.0, 5.0  # FWHM: the Gaussians that part the bands; the sky is smoother
+_ROUNDS = 8
+_BIWEIGHT = 3.0  # σ, beyond which a pixel is no sky
 _USUAL = 4.0  # times a ring's median power, which the local power must pass to lower a weight
 # A reference's own noise biases its coefficient towards 0. So a ring counts half where the
 # starlight's power is this many times that of what the fit leaves.
 _DILUTED = 100.0
+_FAINTEST = 0.01  # of the brightest speckles: fainter rings count less
 _ZONE_RATIO = 1.6  # between the separations at which the finest band is fitted again
 
 
@@ -31,41 +40,56 @@ class Starless(NamedTuple):
 def without_starlight(frames: Array, references: Array, fwhm: float) -> Starless:
     """Of some (frame, y, x) values that see the sky at nearly one angle. Gaps are NaN.
 
-    The model is any sum of the references, and a flat sky.
+    The model is any sum of the references, and a sloping sky.
     """
     has_data = np.isfinite(frames)
-    known: Array = has_data.any(axis=0) & np.isfinite(references).any(axis=0)
+    known = np.asarray(has_data.any(axis=0) & np.isfinite(references).any(axis=0))
     (frames, _), (references, mean) = _filled(frames, known), _filled(references, known)
-    basis = np.array([*(references - mean)[:-1], mean, known], np.float32)
+    star = (mean - np.quantile(mean[known], 0.2)) * known
+    basis = np.array([*(references - mean)[:-1], star], np.float32)
     targets, terms = (_bands(one, known, fwhm) for one in (frames - mean, basis))
     goals = [band.mean(axis=0) for band in targets]
-    speckles = [_on_rings(band[-2] ** 2, known, fwhm) for band in terms[:_SPECKLED]]
+    starlight = np.array([_on_rings(ring_medians(x[-1] ** 2, known), known, fwhm) for x in terms])
+    # The outer field's pattern is the sky's and the detector's, which need not scale as the star.
+    is_star = starlight / (starlight + _FAINTEST**2 * starlight.max(axis=(1, 2), keepdims=True))
 
-    coefficients = np.zeros(len(basis), np.float32)
+    solved = np.zeros((1, len(basis)), np.float32)
     for turn in range(_ROUNDS):
-        left = [y - np.tensordot(coefficients, x, 1) for y, x in zip(goals, terms, strict=True)]
-        usual = [_on_rings(ring_medians(band**2, known), known, fwhm) for band in left[:-1]]
+        left = [y - np.tensordot(solved.mean(0), x, 1) for y, x in zip(goals, terms, strict=True)]
+        usual = [_on_rings(ring_medians(band**2, known), known, fwhm) for band in left]
         weights = [
             known / (_local(band**2, scale, fwhm) * (turn > 0) + _USUAL * floor) / scale**2
-            for band, floor, scale in zip(left, usual, _SCALES, strict=False)
+            for band, floor, scale in zip(left, usual, _SCALES, strict=True)
         ]
-        if turn >= _BEFORE_SKY:
-            # A disk only adds light, so the sky starts low, and dark pixels keep their weight.
-            lit = left[-1] - np.quantile(left[-1][known], 0.2) * (turn == _BEFORE_SKY)
-            power = _local(_USUAL * lit.clip(0) ** 2, 1, fwhm) + _USUAL * usual[-1]
-            weights.append(known / power / _SCALES[-1] ** 2)
-        shares = [s / (s + _DILUTED * floor) for s, floor in zip(speckles, usual, strict=False)]
-        used = [w * share for w, share in zip(weights, [*shares, 1, 1], strict=False)]
-        count = len(basis) - (turn < _BEFORE_SKY)
-        solved = _least_squares([x[:count] for x in terms], targets, used)
-        coefficients[:count] = solved.mean(axis=0)
+        shares = is_star * starlight / (starlight + _DILUTED * np.array(usual))
+        solved = _least_squares(terms, targets, list(weights * shares))
 
-    bands = [y - np.tensordot(solved, x, 1) for y, x in zip(targets, terms, strict=True)]
-    bands[0] -= _by_zones(terms[0][:-1], bands[0], weights[0], fwhm)
+    frames -= mean + np.tensordot(solved, basis, 1)
+    frames -= _by_zones(terms[0], targets[0] - np.tensordot(solved, terms[0], 1), weights[0], fwhm)
+    frames -= _sky(frames.mean(axis=0), known, fwhm)
     # The halo is taken to be as well matched as the best ring of speckles, where no disk is.
-    mismatch = np.sqrt(np.min((usual[1] / speckles[1])[known]))
-    halo = ndimage.gaussian_filter(mean - np.quantile(mean[known], 0.2), fwhm).clip(0)
-    return Starless(np.sum(bands, axis=0) * has_data, mismatch * halo)
+    mismatch = np.sqrt(np.min((usual[1] / _on_rings(terms[1][-1] ** 2, known, fwhm))[known]))
+    halo = ndimage.gaussian_filter(star, SIGMA_PER_FWHM * fwhm).clip(0)
+    return Starless(frames * (has_data & known), mismatch * halo)
+
+
+def _sky(frame: Array, known: Array, fwhm: float) -> Array:
+    """The plane on which most of the frame's darker pixels lie, by Tukey's biweight.
+
+    A disk only adds light, so it starts low, and its noise is that of the pixels below it.
+    """
+    smooth = _smoothed(frame[None], known, _SCALES[1] * fwhm)[0][known]
+    where = places(known.shape) / max(known.shape)
+    planes = np.array([np.ones(known.shape), where.real, where.imag])
+    terms, coefficients = planes[:, known], np.array([np.quantile(smooth, 0.25), 0, 0])
+    for _ in range(2 * _ROUNDS):
+        left = smooth - coefficients @ terms
+        noise = np.median(-left[left <= 0]) / MEDIAN_PER_SIGMA if (left <= 0).any() else 0
+        if not noise > 0:
+            break
+        weights = (1 - (left / (_BIWEIGHT * noise)) ** 2).clip(0) ** 2
+        coefficients += _least_squares([terms], [left[None]], [weights])[0]
+    return np.tensordot(coefficients, planes, 1).astype(np.float32)
 
 
 def _filled(frames: Array, known: Array) -> tuple[Array, Array]:
@@ -75,15 +99,20 @@ def _filled(frames: Array, known: Array) -> tuple[Array, Array]:
 
 
 def _bands(images: Array, known: Array, fwhm: float) -> list[Array]:
-    """Differences of Gaussians, and the rest. They add up to the (image, y, x) values."""
+    """Differences of Gaussians, of (image, y, x) values."""
     bands, sharper = [], images
-    for scale in _SCALES[:-1]:
-        sigma = SIGMA_PER_FWHM * scale * fwhm
-        both = ndimage.gaussian_filter([*images, known.astype("f4")], sigma, axes=(1, 2))
-        smooth = both[:-1] / both[-1].clip(1e-3) * known
+    for scale in _SCALES:
+        smooth = _smoothed(images, known, scale * fwhm)
         bands.append(sharper - smooth)
         sharper = smooth
-    return [*bands, sharper]
+    return bands
+
+
+def _smoothed(images: Array, known: Array, width: float) -> Array:
+    both = ndimage.gaussian_filter(
+        [*images, known.astype("f4")], SIGMA_PER_FWHM * width, axes=(1, 2)
+    )
+    return both[:-1] / both[-1].clip(1e-3) * known
 
 
 def _on_rings(power: Array, known: Array, fwhm: float) -> Array:
@@ -97,9 +126,9 @@ def _local(power: Array, scale: float, fwhm: float) -> Array:
 
 
 def _least_squares(terms: list[Array], targets: list[Array], weights: list[Array]) -> Array:
-    """(frame, term) coefficients, from as many bands as have `weights`."""
+    """(frame, term) coefficients, from all bands together."""
     normal, scores = 0.0, 0.0
-    for x, y, w in zip(terms, targets, weights, strict=False):
+    for x, y, w in zip(terms, targets, weights, strict=True):
         x, y = x.reshape(len(x), -1).astype(float), y.reshape(len(y), -1)
         weighted = x * w.ravel()
         normal, scores = normal + weighted @ x.T, scores + y @ weighted.T

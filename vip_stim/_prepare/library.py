@@ -11,6 +11,7 @@ from .outliers import mean_over_time
 
 MOST_FRAMES = 32  # a larger library gives way to its mean and principal components
 _MOST_CLIPS = 20
+_FAINTEST = 0.003  # of the brightest ring: fainter ones count less for a reference's brightness
 _ALIKE = 8.0  # the least correlation of a useful reference with the target, in σ of white noise
 
 
@@ -48,8 +49,11 @@ class _Scaled:
         self._level = np.quantile(target[known], 0.25) if known.any() else 0
         target = target - self._level
         # A pixel counts for less where the target is bright, so that no companion sets the gain.
-        size = np.hypot(3 * ring_medians(np.abs(target), known), target)
+        rings = 3 * ring_medians(np.abs(target), known)
+        size = np.hypot(rings, target)
         self.weights = np.divide(known, size, out=np.zeros_like(size), where=size > 0)
+        # Nor does the outer field, whose sky is relatively brighter about a fainter star.
+        self._near = rings / (np.hypot(rings, _FAINTEST * rings.max()) + 1e-30)
         chunks = (references.read(channel, part) for part in references.chunks())
         rows = [self._fit(image, target) for chunk in chunks for image in chunk]
         self._gains, self._skies, self.likeness = np.transpose(rows)
@@ -90,8 +94,8 @@ class _Scaled:
         return total + lost * whole / np.where(seen, seen, np.nan)
 
     def _fit(self, image: Array, target: Array) -> tuple[float, float, float]:
-        use = np.isfinite(image) & (self.weights > 0)
-        weights, x, y = self.weights[use] ** 2, target[use], image[use].astype(float)
+        use = np.isfinite(image) & (self.weights * self._near > 0)
+        weights, x, y = (self.weights * self._near)[use] ** 2, target[use], image[use].astype(float)
         if not use.any() or np.ptp(y) == 0:
             return 0, 0, 0
         # Outliers are clipped, so that no spike or companion of the reference sets it either.
