@@ -39,7 +39,7 @@ from ._frames.checks import as_exposures
 from ._frames.exposures import Exposures
 from ._frames.memory import require_room_for_search
 from ._frames.registration import star_error
-from ._io.facts import read_facts
+from ._io.facts import EXPOSURES, read_facts
 from ._io.results import Result
 from ._io.sequence import read_sequence
 from ._model.sky import Source
@@ -199,6 +199,8 @@ class Observation:
         own and this class's. What you give takes the place of what the headers say.
 
         ``mask``, ``transmission``, ``wavelengths``, ``spectrum`` and ``smear`` may name files too.
+        In the place of ``starphot``, the star's flux can come from ``psf``: give ``psf_exposure``,
+        ``cube_exposure``, and the ``nd_factor`` by which a neutral density dimmed the PSF.
         """
         values.refuse_unknown(options, sorted(READ_OPTIONS), "Observation.read")
         return cls(**read_facts(cube, angles, options))
@@ -548,4 +550,8 @@ class Observation:
         return result
 
 
-READ_OPTIONS = {*signature(Observation).parameters, *signature(read_sequence).parameters}
+READ_OPTIONS = {
+    *signature(Observation).parameters,
+    *signature(read_sequence).parameters,
+    *EXPOSURES,
+}

@@ -1,5 +1,6 @@
 """The commands run, survey and epochs, on small simulated files."""
 
+import json
 import shutil
 import sys
 from pathlib import Path
@@ -14,7 +15,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from vip_stim import Observation, StimWarning, combine_epochs, read_result, survey
-from vip_stim._cli import main, surveys
+from vip_stim._cli import main, summaries, surveys
 from vip_stim._cli.parser import parse
 from vip_stim._cli.words import star_of
 from vip_stim.datasets import simulate_adi, simulate_rdi
@@ -110,15 +111,14 @@ def test_a_survey_lists_each_stars_measured_candidates(here):
 
 def test_one_failure_stops_nothing_and_a_second_start_does_only_what_is_left(here, capsys):
     shutil.rmtree("done/007")
-    stars = table("done/survey_stars.csv").assign(messages="an earlier warning")
-    stars.to_csv("done/survey_stars.csv", index=False)
-    Path("A/cube.fits").unlink()  # so it would fail, were it done again
+    record = json.loads(Path("done/A/star.json").read_text()) | {"messages": "an earlier warning"}
+    Path("done/A/star.json").write_text(json.dumps(record))
     shutil.copytree("007", "cut")
     Path("cut/cube.fits").write_bytes(Path("007/cube.fits").read_bytes()[:9000])
     with fits.open("007/cube.fits", "update") as file:
         file[0].data[1] = file[0].data[0]
     candidates = Path("done/survey.csv").read_bytes()
-    assert command(f"survey A cut 007 {FLAGS} --fwhm 3.8 --out done") == 1
+    assert command(f"survey A cut 007 {FLAGS} --out done") == 1
     printed, errors = capsys.readouterr()
     assert printed.splitlines()[:2] == [
         "cut: failed",
@@ -127,7 +127,7 @@ def test_one_failure_stops_nothing_and_a_second_start_does_only_what_is_left(her
     assert "1 done, 1 failed, 1 skipped" in printed
     assert "cut failed" in errors
     stars = table("done/survey_stars.csv")
-    assert stars["status"].tolist() == ["skipped", "failed", "done"]
+    assert stars["status"].tolist() == ["done", "failed", "done"]
     assert stars["messages"][0] == "an earlier warning"
     assert "truncated" in stars["messages"][1]
     assert "repeat an earlier one" in stars["messages"][2]
@@ -137,7 +137,7 @@ def test_one_failure_stops_nothing_and_a_second_start_does_only_what_is_left(her
 
 def test_a_damaged_result_fails_only_its_star(here, capsys):
     Path("done/007/completeness.json").write_text("{")
-    assert command(f"survey 007 A {FLAGS} --fwhm 3.8 --out done") == 1
+    assert command(f"survey 007 A {FLAGS} --out done") == 1
     assert "to do it again" in capsys.readouterr().err
     assert table("done/survey.csv")["star"].tolist() == ["A"]
 
@@ -155,6 +155,8 @@ def test_a_survey_in_which_every_star_fails_names_the_causes(here, monkeypatch):
     ("words", "message"),
     [
         ("A 007 --fap 0.1", "finished with fap=0.01"),
+        ("A 007 --angle-offset 90", "finished with angle_offset=None, not 90"),
+        ("A 007 --starphot 1e6", "one starphot cannot serve several stars"),
         ("A", "also has 007"),
         ("A 007 done/A", "different names"),
         ("A 007 --fap 2", "fap must"),
@@ -206,7 +208,7 @@ def test_the_median_is_drawn_where_most_stars_have_a_limit():
         name: pd.DataFrame({"separation": at, "flevel": level})
         for name, at, level in (("a", [1, 9], 2.0), ("b", [3, 7], 8.0), ("c", [5, 7], 900.0))
     }
-    surveys._draw_curves(curves, figure := Figure())
+    summaries._draw_curves(curves, figure := Figure())
     median = figure.axes[0].lines[-1]
     assert [text.get_text() for text in figure.axes[0].get_legend().texts][:-1] == list(curves)
     assert_allclose(median.get_xydata(), [[3, 4], [5, 8], [7, 8]])

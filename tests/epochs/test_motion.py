@@ -69,7 +69,7 @@ def test_a_background_stars_chi2_has_its_degrees_of_freedom(rng):
         own = rng.normal(0, OWN_MOTION, 2) * years[:, None]
         places = 1 + drift + (own + rng.multivariate_normal([0, 0], covariance, 4)) @ [1, 1j]
         found.append(
-            Background(years, drift).chi2(np.arange(4), places, np.array([covariance] * 4))
+            Background(years, drift).fit(np.arange(4), places, np.array([covariance] * 4))[0]
         )
     assert np.mean(found) == pytest.approx(6, abs=0.35)
 

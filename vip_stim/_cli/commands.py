@@ -21,6 +21,7 @@ from .._prepare.values import as_seed
 from ..datasets import simulate_adi
 from ..observation import READ_OPTIONS, Observation
 from .runs import ERRORS, RUN_FILES, whole_job
+from .stars import is_table
 from .surveys import run_survey
 from .words import as_options, cube_and_angles, star_of
 
@@ -127,14 +128,23 @@ def _run(obs: Observation, verbose: bool, **options: Any) -> list[Result]:
 def _survey(flags: dict[str, Any], folder: Path, figure_format: str, overwrite: bool) -> int:
     options = as_options(flags)
     stars, nproc, verbose = (options.pop(name) for name in ("files", "nproc", "verbose"))
+    stars = stars[0] if len(stars) == 1 and is_table(stars[0]) else stars
     fared = run_survey(stars, folder, options, figure_format, overwrite, nproc, verbose)
     return int((fared["status"] == "failed").any())
 
 
 def _epochs(
-    files: list[Path], star_mass: float, fap: float, seed: int, verbose: bool, **star: Any
+    files: list[Path],
+    star_mass: float,
+    fap: float,
+    seed: int,
+    verbose: bool,
+    same_star: bool,
+    **star: Any,
 ) -> list[Result]:
-    result = combine_epochs(files, star_of(**star), star_mass, fap=fap, seed=as_seed(seed))
+    result = combine_epochs(
+        files, star_of(**star), star_mass, fap=fap, seed=as_seed(seed), same_star=same_star
+    )
     result._announce(False, verbose)
     return [result]
 

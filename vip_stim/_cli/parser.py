@@ -131,8 +131,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     add = command("survey", "do run for each star, and gather the results", *whole)
-    add("files FOLDER", "one for each star", nargs="*")
+    add("files FOLDER", "one for each star; or a .csv table with a row for each", nargs="*")
     add("--angles NAME", "the file of angles in each folder, if the headers have none")
+    text = "an evolutionary grid, for masses; the table then needs distance, age and star_mag"
+    add("--isochrone FILE", text, type=Path)
+    add("--band NAME", "the grid's name for the filter")
+    add("--zero-point JY", "of that band, in the place of star_mag and starphot", type=float)
 
     command("epochs", "tell companions from background stars, and add the nights up", _epochs)
 
@@ -229,7 +233,7 @@ def _data(add: Add) -> None:
 
 
 def _epochs(add: Add) -> None:
-    add("files FOLDER", "what run wrote, one for each epoch", nargs="*")
+    add("files FOLDER", "what run wrote, one for each epoch; or orbitize!'s tables", nargs="*")
     add("--ra RA", "the star's ICRS right ascension: degrees, or hours as 05:47:17", required=True)
     add("--dec DEC", "its declination: degrees, or as -51:03:59", required=True)
     text = "its proper motion in mas a year, the first times cos(dec)"
@@ -239,6 +243,7 @@ def _epochs(add: Add) -> None:
     add("--star-mass M", "in solar masses", type=float, required=True)
     text = "chance of any false object, over all epochs and orbits (default 0.01)"
     add("--fap P", text, type=float, default=0.01)
+    add("--same-star", "although the headers name it differently", action="store_true")
     add("--seed N", "of the orbits and the threshold (default 0)", type=int, default=0)
 
 
@@ -281,6 +286,9 @@ def _injections(add: Add) -> None:
 
 def _photometry(add: Add) -> None:
     add("--starphot F", "the star's flux in a one-FWHM aperture", **_FLOATS)
+    add("--psf-exposure S", "in place of --starphot: the PSF file's exposure time,", type=float)
+    add("--cube-exposure S", "that of a frame,", type=float)
+    add("--nd-factor F", "and how many times a neutral density dimmed the PSF", **_FLOATS)
     text = "the coronagraph's throughput: a map like a frame, or a table by separation"
     add("--transmission FILE", text, type=Path)
 

@@ -1,44 +1,32 @@
-"""The whole job on each star of a survey, and the tables and figure that gather them."""
+"""The whole job on each star of a survey, in a way that can be stopped and started again."""
 
-import csv
 import os
 import sys
-from collections.abc import Callable, Collection, Iterable
-from functools import partial
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from .._base.messages import StimWarning, collecting, progress, reporting, warn
 from .._base.types import FilePath, Seed
 from .._base.workers import workers
-from .._contrast.results import CompletenessResult
-from .._detection.result import DetectionResult
-from .._functions.stored import read_result
 from .._io.atomic import Writer, check_writable, write_all
-from .._io.figures import plain_legend, save
 from .._io.frames import frames_writers
-from .._io.results import Result
-from .._io.tables import write_csv
-from .._photometry.result import MeasurementResult
 from .._prepare import values
 from .._prepare.values import as_seed
 from ..observation import READ_OPTIONS, Observation
-from .runs import ERRORS, RUN_FILES, best_unit, whole_job
+from .records import RECORD, differences, origin_of, read_record, write_record
+from .runs import RUN_FILES, whole_job
+from .stars import FACTS, OPTIONS, Star, as_text, stars_of
+from .summaries import STARS, Gathered, gathered, require_facts, summary_names, summary_writers
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_STARS = "survey_stars.csv"
-_KINDS = "detect", "measure", "completeness"
+_AGAIN = "choose another folder, or do all stars again with overwrite=True (--overwrite)"
 
 
 def survey(
-    folders: Iterable[Any],
+    folders: Iterable[Any] | FilePath | pd.DataFrame,
     out: str | os.PathLike[str],
     *,
     fap: float | None = 0.01,
@@ -50,14 +38,16 @@ def survey(
 ) -> pd.DataFrame:
     """Search, measure and make a contrast curve for each star, as ``vip-stim run`` does.
 
-    Each star's results go in a folder of its name. One that is finished is skipped, and one that
-    fails does not stop the rest. survey.csv lists all candidates, survey_stars.csv how each star
-    fared, and survey.png shows all curves and their median.
+    Each star's results go in a folder of its name. One that was finished with the same files,
+    options and version is skipped, and one that fails does not stop the rest. survey.csv lists all
+    candidates, survey_limits.csv all curves, and survey_stars.csv how each star fared. With an
+    ``isochrone`` they have masses, and survey_probability.csv has the detection probability.
 
     Parameters
     ----------
-    folders : paths
-        One for each star.
+    folders : paths, or a table
+        A folder for each star. Or a .csv file or a DataFrame with a row for each: its ``folder``,
+        perhaps its name as ``star``, and any of the `options` as a column.
     out : path
         The folder for the results.
     fap, seed, verbose
@@ -68,8 +58,9 @@ def survey(
         Stars at a time. Inside ``joblib.parallel_config(backend="dask")``, the cluster is used; its
         workers must see the same files.
     **options
-        As in `Observation.read`, and the errors that `Observation.measure` takes, for every star.
-        Relative paths for ``angles`` and ``psf`` name a file in each star's folder.
+        As in `Observation.read`, and the errors that `Observation.measure` takes, for every star
+        whose row does not say otherwise. A relative path is sought first in the star's folder.
+        For masses there are also the arguments of `CompletenessResult.mass_limits`.
 
     Returns
     -------
@@ -77,30 +68,13 @@ def survey(
         For each ``star``: its ``status``, which is "done", "skipped" or "failed", its number of
         ``candidates``, and its ``messages``.
     """
-    if isinstance(folders, str | os.PathLike):
-        raise TypeError(f"folders must be a list with a path for each star, not {folders!r}")
-    known = READ_OPTIONS - {"cube", "angle_list"} | {*ERRORS}
-    values.refuse_unknown(options, sorted(known), "survey")
+    values.refuse_unknown(options, sorted(OPTIONS | FACTS), "survey")
     options |= {"fap": fap, "seed": seed}
-    return run_survey(
-        list(folders), Path(out).expanduser(), options, "png", overwrite, nproc, verbose
-    )
-
-
-def _in_folder(star: Path, name: FilePath | ArrayLike | None) -> Any:
-    """A relative name is that of a file in the star's folder. An array is left as it is."""
-    if isinstance(name, str | os.PathLike) and not star.is_file():
-        return star / Path(name).expanduser()
-    return name
-
-
-def _read(options: dict[str, Any], star: Path) -> Observation:
-    own = {name: _in_folder(star, options.get(name)) for name in ("angles", "psf")}
-    return Observation.read(star, **options | own, verbose=False)
+    return run_survey(folders, Path(out).expanduser(), options, "png", overwrite, nproc, verbose)
 
 
 def run_survey(
-    folders: list[FilePath],
+    folders: object,
     out: Path,
     options: dict[str, Any],
     figure_format: str,
@@ -108,161 +82,123 @@ def run_survey(
     nproc: int | None,
     verbose: bool,
 ) -> pd.DataFrame:
-    job = {name: options[name] for name in options.keys() - READ_OPTIONS}
-    read = partial(_read, {name: options[name] for name in options.keys() & READ_OPTIONS})
-    paths, fap = _by_name(folders), values.false_alarm_probability(job["fap"])
-    job["seed"] = as_seed(job["seed"])
-    summary = ["survey.csv", _STARS, f"survey.{figure_format}"]
-    is_resumed = (out / _STARS).is_file()  # then the summaries there are this survey's own
-    check_writable(out, summary, overwrite or is_resumed)
-    due = [name for name in paths if overwrite or not _is_finished(out / name)]
-    earlier = _earlier_messages(out, paths) if is_resumed and not overwrite else {}
-    outcomes = {name: ("skipped", earlier.get(name, "")) for name in paths}
-    listed, curves = {}, {}
+    stars, names = stars_of(folders, options), summary_names(figure_format)
+    for star in stars:
+        values.false_alarm_probability(star.options["fap"])
+        if (seed := star.options.get("seed")) is not None:
+            star.options["seed"] = as_seed(seed)
+        require_facts(star)
+    # The summaries there are then this survey's own.
+    is_resumed = (out / STARS).is_file() or any(out.glob(f"*/{RECORD}"))
+    check_writable(out, names, overwrite or is_resumed)
+    outcomes = {} if overwrite else _finished(stars, out)
+    kept: dict[str, Gathered] = {}
 
-    def gather(name: str) -> None:
+    def gather(star: Star) -> None:
         try:
-            detection, measurement, curve = (read_result(out / name, kind=k) for k in _KINDS)
+            kept[star.name] = gathered(star, out / star.folder)
         except (OSError, ValueError) as error:
-            outcomes[name] = "failed", f"{_one_line(error)}; delete {out / name} to do it again"
-            return
-        if detection.fap != fap:
-            raise ValueError(
-                f"{out / name} was finished with fap={detection.fap}, not {fap}; choose another "
-                "folder, or do all stars again with overwrite=True (--overwrite)"
-            )
-        listed[name], curves[name] = _candidates(name, detection, measurement), curve.limits
+            advice = f"; delete {out / star.folder} to do it again"
+            outcomes[star.name] = "failed", as_text(_one_line(error) + advice)
 
-    for name in (name for name in paths if name not in due):
-        gather(name)
-    tasks = [(paths[name], out / name, job, figure_format, overwrite, Path.cwd()) for name in due]
-    with reporting(verbose), workers(read, values.worker_count(nproc)) as run:
+    due = [star for star in stars if star.name not in outcomes]
+    for star in (star for star in stars if star.name in outcomes):
+        gather(star)
+    tasks = [(star, out / star.folder, figure_format, overwrite) for star in due]
+    with reporting(verbose), workers(Path.cwd(), values.worker_count(nproc)) as run:
         stream = progress(run(_one_star, tasks), len(due), "stars")
-        for name, outcomes[name] in zip(due, stream, strict=True):
-            if outcomes[name][0] == "done":
-                gather(name)
+        for star, outcomes[star.name] in zip(due, stream, strict=True):
+            if outcomes[star.name][0] == "done":
+                gather(star)
             if verbose:
-                tqdm.write(_star_line(name, *outcomes[name], listed.get(name)))
+                tqdm.write(_star_line(star.name, *outcomes[star.name], kept.get(star.name)))
                 sys.stdout.flush()
 
-    stars = pd.DataFrame(
-        [(name, how, len(listed.get(name, ())), said) for name, (how, said) in outcomes.items()],
-        columns=["star", "status", "candidates", "messages"],
+    kept = {star.name: kept[star.name] for star in stars if star.name in kept}
+    fared = pd.DataFrame(
+        [(s.name, *outcomes[s.name]) for s in stars], columns=["star", "status", "messages"]
     )
-    tables = [listed[name] for name in paths if name in listed]
-    filled = [table for table in tables if len(table)] or tables[:1]
-    rows = pd.concat(filled, ignore_index=True) if filled else pd.DataFrame(columns=["star"])
-    writers: list[Writer | None] = [partial(write_csv, rows), partial(write_csv, stars)]
-    draw = partial(_draw_curves, {name: curves[name] for name in paths if name in curves})
-    writers.append(partial(save, draw) if curves else None)
-    write_all(out, dict(zip(summary, writers, strict=True)), overwrite or is_resumed)
+    fared.insert(
+        2, "candidates", [len(kept[s.name].candidates) if s.name in kept else 0 for s in stars]
+    )
+    # The files do not depend on how often the survey was started.
+    writers = summary_writers(fared.replace({"status": {"skipped": "done"}}), kept)
+    write_all(out, dict(zip(names, writers, strict=True)), overwrite or is_resumed)
     if verbose:
-        counts = (f"{n} {how}" for how, n in stars["status"].value_counts().sort_index().items())
-        print(f"Stars: {', '.join(counts)}. {len(rows)} candidate(s) in {out / summary[0]}")
+        counts = (f"{n} {how}" for how, n in fared["status"].value_counts().sort_index().items())
+        where = as_text(str(out / names[0]))
+        print(f"Stars: {', '.join(counts)}. {fared['candidates'].sum()} candidate(s) in {where}")
     # Last, since a user's filter may turn a warning into an error.
-    for name, (how, said) in outcomes.items():
-        if how == "failed":
-            warn(f"{name} failed: {said}", StimWarning)
-    return stars
+    for row in fared[fared["status"] == "failed"].itertuples():
+        warn(f"{row.star} failed: {row.messages}", StimWarning)
+    return fared
 
 
-def _earlier_messages(out: Path, names: Collection[str]) -> dict[str, str]:
-    """What the finished stars said then. None of them may drop out of the summaries unasked."""
-    with (out / _STARS).open(encoding="utf-8-sig", newline="") as file:
-        rows = [row for row in csv.DictReader(file) if row.get("status") in ("done", "skipped")]
-    said = {row.get("star", "").removeprefix("'"): row.get("messages") or "" for row in rows}
-    if lost := [name for name in said if name not in names and _is_finished(out / name)]:
+def _finished(stars: list[Star], out: Path) -> dict[str, tuple[str, str]]:
+    """The stars to skip, with what they said. No result is replaced or left out unasked."""
+    folders, outcomes = {star.folder for star in stars}, {}
+    mark = "completeness.json" if (out / STARS).is_file() else RECORD
+    if lost := sorted({path.parent.name for path in out.glob(f"*/{mark}")} - folders):
         raise FileExistsError(
-            f"the survey in {out} also has {lost[0]}{' and others' * (len(lost) > 1)}; give all "
-            "its stars, choose another folder, or replace it with overwrite=True (--overwrite)"
+            f"the survey in {out} also has {as_text(lost[0])}{' and others' * (len(lost) > 1)}; "
+            f"give all its stars, {_AGAIN}"
         )
-    return said
+    for star in stars:
+        record, folder = read_record(out / star.folder), out / star.folder
+        if record is None and (folder / "completeness.json").is_file():
+            change = "another version, or by run"
+        elif record is None or "messages" not in record:
+            continue
+        elif not (change := next(differences(record["origin"], origin_of(star)), "")):
+            outcomes[star.name] = "skipped", record["messages"]
+            continue
+        raise FileExistsError(
+            f"{as_text(str(folder))} was finished with {change}; delete it to do that star "
+            f"again, {_AGAIN}"
+        )
+    return outcomes
 
 
-def _star_line(name: str, status: str, said: str, candidates: pd.DataFrame | None) -> str:
-    if candidates is None:
+def _one_star(
+    here: Path, star: Star, out: Path, figure_format: str, overwrite: bool
+) -> tuple[str, str]:
+    """Its status, and what it said. Relative paths start from `here`."""
+    if here.is_dir():  # a worker keeps the working directory that it was started in
+        os.chdir(here)
+    reading = {name: value for name, value in star.options.items() if name in READ_OPTIONS}
+    job = {"seed": None} | {
+        name: star.options[name] for name in star.options.keys() - reading.keys()
+    }
+    with collecting() as said:
+        try:
+            writers: dict[str, Writer | None] = dict.fromkeys(RUN_FILES)
+            # With a record, the files there are what a start that was killed has left.
+            overwrite = overwrite or read_record(out) is not None
+            check_writable(out, writers, overwrite)
+            origin, obs = (
+                origin_of(star),
+                Observation.read(**{"cube": star.path, **reading}, verbose=False),
+            )
+            writers |= frames_writers(obs.frames, figure_format)
+            for result in whole_job(obs, lambda line: None, **job):
+                writers |= result._named(None, figure_format)
+            write_record(out, origin=origin)
+            write_all(out, writers, overwrite)
+            messages = as_text(" | ".join(dict.fromkeys(said)))
+            write_record(out, origin=origin, messages=messages)
+        except Exception as error:
+            return "failed", as_text(_one_line(error))
+    return "done", messages
+
+
+def _star_line(name: str, status: str, said: str, star: Gathered | None) -> str:
+    if star is None:
         return f"{name}: {status}"
-    warnings = f", {len(said.split(' | '))} warning(s) in {_STARS}" * bool(said)
-    return f"{name}: {len(candidates)} candidate(s){warnings}"
+    warnings = f", {len(said.split(' | '))} warning(s) in {STARS}" * bool(said)
+    return f"{name}: {len(star.candidates)} candidate(s){warnings}"
 
 
 def _one_line(error: Exception) -> str:
     text, kind = " ".join(str(error).split()), type(error).__name__
     is_plain = text and isinstance(error, ValueError | TypeError | OSError)
     return text if is_plain else f"{kind}: {text}".removesuffix(": ")
-
-
-def _by_name(folders: list[Any]) -> dict[str, Path]:
-    paths = [Path(folder).expanduser() for folder in folders]
-    names = [Path(os.path.abspath(path)).name.removesuffix(".fits") for path in paths]  # noqa: PTH100
-    if not paths or len(set(names)) < len(names):
-        raise ValueError(
-            f"a survey needs one folder for each star, of different names, not {names}"
-        )
-    return dict(zip(names, paths, strict=True))
-
-
-def _is_finished(folder: Path) -> bool:
-    kinds: list[type[Result]] = [DetectionResult, MeasurementResult, CompletenessResult]
-    return all((folder / kind._record_file()).exists() for kind in kinds)
-
-
-def _one_star(
-    read: Callable[[Path], Observation],
-    path: Path,
-    out: Path,
-    job: dict[str, Any],
-    figure_format: str,
-    overwrite: bool,
-    here: Path,
-) -> tuple[str, str]:
-    """Its status, and what it said. Relative paths start from `here`."""
-    if here.is_dir():  # a worker keeps the working directory that it was started in
-        os.chdir(here)
-    with collecting() as said:
-        try:
-            writers: dict[str, Writer | None] = dict.fromkeys(RUN_FILES)
-            check_writable(out, writers, overwrite)
-            obs = read(path)
-            writers |= frames_writers(obs.frames, figure_format)
-            for result in whole_job(obs, lambda line: None, **job):
-                writers |= result._named(None, figure_format)
-            write_all(out, writers, overwrite)
-        except Exception as error:
-            return "failed", _one_line(error)
-    return "done", " | ".join(dict.fromkeys(said))
-
-
-def _candidates(star: str, detection: DetectionResult, fit: MeasurementResult) -> pd.DataFrame:
-    """A star's candidates, with the measurements of those that are points."""
-    listed, fitted = (one.set_index("candidate") for one in (detection.candidates, fit.companions))
-    rest = [name for name in fitted if name not in listed and name != "companion"]
-    listed.update(fitted.drop(columns="extended"))
-    listed["extended"] |= fitted["extended"].reindex(listed.index, fill_value=False)
-    table = listed.join(fitted[rest]).reset_index()
-    table.insert(0, "star", star)
-    return table
-
-
-def _draw_curves(curves: dict[str, pd.DataFrame], figure: "Figure") -> None:
-    figure.set_size_inches(7, 4.6)
-    axes, (column, unit) = figure.subplots(), best_unit(curves.values())
-    in_arcsec = all("separation_arcsec" in curve for curve in curves.values())
-    lines = [curve.sort_values("separation").dropna(subset=column) for curve in curves.values()]
-    pairs = [
-        (one["separation_arcsec" if in_arcsec else "separation"], one[column]) for one in lines
-    ]
-    named = []
-    for name, pair in zip(curves, pairs, strict=True):
-        (line,) = axes.plot(*pair, linewidth=1, alpha=0.7)
-        named += [(line, name)] * (len(curves) <= 10)
-    if pairs := [pair for pair in pairs if len(pair[0])]:
-        x = np.unique(np.concatenate([pair[0] for pair in pairs]))
-        logs = np.array([np.interp(x, at, np.log(limit), np.nan, np.nan) for at, limit in pairs])
-        is_shared = np.isfinite(logs).mean(axis=0) > 0.5  # else it would be a few stars' curve
-        median = np.exp(np.nanmedian(logs[:, is_shared], axis=0))
-        (line,) = axes.plot(x[is_shared], median, "k", linewidth=2.5)
-        plain_legend(axes, [*named, (line, f"median of {len(pairs)}")])
-    axes.set(yscale="log", ylabel=f"95% completeness limit ({unit})")
-    axes.set(xlabel=f"separation ({'arcsec' if in_arcsec else 'px'})", xlim=(0, None))
-    axes.grid(alpha=0.25, linewidth=0.5)

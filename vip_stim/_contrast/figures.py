@@ -128,3 +128,25 @@ def _interval(axes: Axes, x: Array, y: Array, low: Array, high: Array) -> None:
 
 def _span(limits: tuple[float, float]) -> str:
     return " to ".join(dict.fromkeys(f"{limit:.3g}" for limit in limits))
+
+
+def masses(
+    limits: pd.DataFrame,
+    companions: pd.DataFrame | None,
+    are_jupiters: bool,
+    completeness: float,
+    figure: Figure,
+) -> None:
+    figure.set_size_inches(6.4, 4.4)
+    axes, rows = figure.subplots(), limits.sort_values("separation_au")
+    label = f"{100 * completeness:g}% completeness"
+    axes.plot(rows["separation_au"], rows["mass"], "o-", color=DIRECT, ms=4, label=label)
+    ends = rows["mass_low"], rows["mass_high"]
+    axes.fill_between(rows["separation_au"], *ends, color=DIRECT, alpha=0.25, linewidth=0)
+    if companions is not None and companions["mass"].notna().any():
+        places = companions["separation_au"], companions["mass"]
+        axes.plot(*places, "*", color=ALERT, ms=12, label="companion")
+    unit = "Jupiter's" if are_jupiters else "the isochrone's unit"
+    axes.set(xlabel="projected separation (au)", ylabel=f"mass ({unit})")
+    axes.set(xlim=(0, None), ylim=(0, None))
+    axes.legend()

@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._base.geometry import Array
-from .._base.types import FilePath, TableLike
+from .._base.geometry import Array, middle_pixel
+from .._base.types import FilePath, Seed, TableLike
 from .._classical.methods import label
 from .._io.atomic import Writer
+from .._io.figures import show
 from .._io.results import Result, aperture_correction_note, rule, table_text
 from .._io.tables import write_csv
 from .._io.writing import write_images, write_json
+from .._photometry.masses import Magnitudes, as_isochrone, companion_masses, with_masses
 from .._photometry.result import companions_summary
-from . import masses
+from .._prepare.values import as_seed
+from .probability import detection_probability, draw_probability
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,28 +96,110 @@ class CompletenessResult(Result):
         return table.assign(delta_mag=best, delta_mag_low=high, delta_mag_high=low)
 
     def mass_limits(
-        self, isochrone: FilePath | TableLike, star_mag: ArrayLike, distance: ArrayLike
+        self,
+        isochrone: FilePath | TableLike,
+        star_mag: ArrayLike | None,
+        distance: ArrayLike,
+        *,
+        age: ArrayLike | None = None,
+        band: str | None = None,
+        zero_point: ArrayLike | None = None,
+        plot: bool = False,
     ) -> pd.DataFrame:
-        """The limits as masses at projected separations in au. This needs `starphot` and `plsc`.
+        """The limits as masses at projected separations in au. This needs `plsc`, and either
+        `starphot` or janskys.
 
         Parameters
         ----------
-        isochrone : table or path
-            ``mass`` and absolute ``mag`` at the star's age, in the frames' filter. A table of
-            two columns may have any names, or none, with the mass first.
-        star_mag : float
-            The star's apparent magnitude in that filter.
+        isochrone : path or table
+            An ATMO, BEX or AMES-Cond grid as it is distributed; a table of ``mass``, ``age`` and
+            absolute magnitudes; or one of ``mass`` and absolute ``mag`` at the star's age.
+        star_mag : float or None
+            The star's apparent magnitude in the frames' filter. A `zero_point` needs none.
         distance : float or Quantity
             In parsecs.
+        age : float or Quantity, optional
+            In Myr, for a grid. Masses are then in Jupiter's, and otherwise in the table's unit.
+        band : str, optional
+            The name of the filter's column.
+        zero_point : float or Quantity, optional
+            The janskys of magnitude 0 in that band, to use ``flux_jy`` in the place of contrasts.
+        plot : bool
+            Show the masses, with those of any companions that were removed.
 
         Returns
         -------
         DataFrame
-            `limits` with ``separation_au``, ``absolute_mag``, and ``mass`` in the isochrone's
-            unit, with ``mass_low`` and ``mass_high`` from the limit's interval. Where several
-            masses have the limit's magnitude, it is the highest. Beyond the table it is NaN.
+            `limits` with ``separation_au``, ``absolute_mag`` and ``mass``, with ``mass_low`` and
+            ``mass_high`` from the limit's interval. Where several masses have the limit's
+            magnitude, it is the highest. Beyond the table it is NaN.
         """
-        return masses.mass_limits(self.limits, self.contrasts(), isochrone, star_mag, distance)
+        magnitudes = Magnitudes.of(self.limits, star_mag, distance, zero_point)
+        model, rows = as_isochrone(isochrone, age, band), self.limits
+        name = "contrast" if "contrast_low" in rows else "flevel"
+        ends = {f"mass{end}": rows[name + end] / rows[name] for end in _ENDS[1:]}
+        table = with_masses(rows, ends, magnitudes, model)
+        if plot:
+            from .figures import masses
+
+            found = (
+                None
+                if self.companions is None
+                else companion_masses(self.companions, magnitudes, model)
+            )
+            show(partial(masses, table, found, age is not None, self.parameters["completeness"]))
+        return table
+
+    def detection_probability(
+        self,
+        isochrone: FilePath | TableLike,
+        star_mag: ArrayLike | None,
+        distance: ArrayLike,
+        *,
+        age: ArrayLike,
+        band: str | None,
+        zero_point: ArrayLike | None = None,
+        seed: Seed = None,
+        plot: bool = False,
+    ) -> pd.DataFrame:
+        """The chance that a companion would have been detected, by its mass and orbit.
+
+        Orbits are isotropic, and uniform in time and in eccentricity up to 0.95. Each companion is
+        compared with `limit_map` where it lands, or without that with the curve. The arguments are
+        as in `mass_limits`, and `seed` repeats the orbits.
+
+        Returns
+        -------
+        DataFrame
+            The ``probability`` for each ``mass`` from 0.1 to 100 Jupiter masses, and each
+            semi-major axis ``sma_au`` from 0.1 to 10,000. It is 0 below the grid's lightest mass.
+        """
+        magnitudes = Magnitudes.of(self.limits, star_mag, distance, zero_point)
+        if "separation_arcsec" not in self.limits:
+            raise ValueError("separations in au need arcseconds; give plsc")
+        model = as_isochrone(isochrone, age, band)
+        faintest = partial(self._faintest, magnitudes)
+        table = detection_probability(faintest, model, magnitudes.parsecs, as_seed(seed))
+        if plot:
+            show(partial(draw_probability, table, 1))
+        return table
+
+    def _faintest(self, magnitudes: Magnitudes, where: Array) -> Array:
+        """The absolute magnitude of the limit at some x + iy in arcseconds, or NaN."""
+        rows = self.limits.sort_values("separation")
+        if self.limit_map is None or not rows["reached"].any():
+            curve = magnitudes(rows[magnitudes.column])
+            return np.interp(np.abs(where), rows["separation_arcsec"], curve, np.nan, np.nan)
+        gain = np.nanmedian(rows[magnitudes.column] / rows["flevel"])
+        # The map is 0 on a source that was left in, where no other would be listed.
+        image = np.pad(
+            magnitudes(gain * np.where(self.limit_map > 0, self.limit_map, np.nan)),
+            1,
+            constant_values=np.nan,
+        )
+        pixels = np.round(where / self.parameters["plsc"] + middle_pixel(image.shape))
+        y, x = pixels.imag.clip(0, len(image) - 1), pixels.real.clip(0, image.shape[1] - 1)
+        return image[y.astype(int), x.astype(int)]
 
     def _draw_on(self, axes: "Axes") -> None:
         from .figures import completeness

@@ -1,6 +1,7 @@
 """Several epochs of one star: which sources move with it, and what the nights show together."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,29 +9,43 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._base.geometry import Array
-from .._base.messages import StimWarning, warn
 from .._base.types import Seed
+from .._detection.result import DetectionResult
+from .._io.astrometry import COLUMNS
 from .._prepare import values
-from .epoch import SINGLE_SHARE, Epoch, EpochLike, read_epochs, scalings
-from .matching import Matcher, TrackedSource
-from .motion import YEAR, Background, Orbits, Star
-from .result import CUTOUT_PIXELS, CUTOUT_REACH, KINDS, EpochsResult, left_out
-from .stacking import COMPLETE, N_NOISE_SETS, NoiseLaw, OrbitStack, worth_trying
+from .epoch import EpochLike, read_epochs
+from .maps import searched
+from .motion import YEAR, Star
+from .published import RANGES, Followed, is_table, joined, read_tables
+from .result import KINDS, EpochsResult
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
 
-_MOST_STACKED = 20  # sources; more than that are a disk's, or an artefact's
-_TOO_NEAR = 3.0  # FWHM: orbits left out within this are in the summary, but draw no warning
+_OBJECTS = {
+    "object": int,
+    "kind": str,
+    **dict.fromkeys(["value", "fap", "separation_arcsec", "position_angle"], float),
+    "n_seen": int,
+    **dict.fromkeys(["chi2_orbit", "chi2_background", *RANGES], float),
+    "stacked": bool,
+    "ambiguous": bool,
+}
+_POSITIONS = {
+    "object": int,
+    **dict.fromkeys(["epoch", *COLUMNS, "value"], float),
+    "status": str,
+}
 
 
 def combine_epochs(
-    epochs: Sequence[EpochLike],
+    epochs: Sequence[EpochLike | pd.DataFrame],
     star: "SkyCoord",
     star_mass: ArrayLike,
     *,
     fap: float = 0.01,
     seed: Seed = None,
+    same_star: bool = False,
 ) -> EpochsResult:
     """Tell companions from background stars, and find sources too faint for any one epoch.
 
@@ -40,11 +55,12 @@ def combine_epochs(
     Parameters
     ----------
     epochs : sequence
-        At least two, in any order. Each is an `Observation` with ``plsc`` and ``epoch``; a
+        In any order. Each is an `Observation` with ``plsc`` and ``epoch``; a
         folder with a saved whitened detection, and perhaps a measurement; a `DetectionResult`;
         or a (`DetectionResult`, `MeasurementResult`) pair. Results need a plate scale, and an MJD
         as ``parameters["epoch"]`` or in the ``inputs`` that they were written with. North must be
         up and East left. Scale, size, FWHM, depth, unit and filter may differ.
+        A table in orbitize!'s format, as a file or a DataFrame, stands for all its epochs.
     star : astropy.coordinates.SkyCoord
         The target, with its distance and proper motion.
     star_mass : float
@@ -53,6 +69,8 @@ def combine_epochs(
         The probability that epochs with no source give any object, over all epochs and tracks.
     seed : int or numpy.random.Generator, optional
         The same seed gives the same result.
+    same_star : bool
+        The epochs are of one star, although their headers name it differently.
 
     Returns
     -------
@@ -62,149 +80,64 @@ def combine_epochs(
     if mass > 1000:
         raise ValueError(f"star_mass must be in solar masses, not {mass:g}")
     target, rng = Star.of(star), np.random.default_rng(seed)
-    nights = read_epochs(epochs, fap)
-    mjd = np.array([night.mjd for night in nights])
-    years = (mjd - mjd[0]) / YEAR
-    motions = Orbits(years, mass, target.distance), Background(years, target.drift(mjd))
-    guesses, depths = scalings(nights)
+    named = _named(epochs)
+    published = read_tables([pair for pair in named if is_table(pair[0])])
+    maps = [pair for pair in named if not is_table(pair[0])]
+    earlier = {mjd for source in published for mjd in source.positions["epoch"]}
+    if (count := len(maps) + len(earlier)) < 2:
+        raise ValueError(f"combine_epochs needs at least two epochs, but got {count}")
+    nights = read_epochs(maps, fap, same_star)
+    in_maps = searched(nights, target, mass, fap, rng)
+    objects, positions, cutouts = _tables(joined(in_maps.sources, published, target, mass, rng))
 
-    stack = OrbitStack(nights, *motions, worth_trying(guesses, depths), rng)
-    coverage = _coverage(stack)
-    if coverage["complete_beyond"] > _TOO_NEAR * stack.fwhm:
-        warn(left_out(coverage), StimWarning)
-    matcher = Matcher(nights, *motions, guesses, rng)
-    sources = matcher.listed_sources()
-    (peak, *noise), image = stack.search(1 + N_NOISE_SETS)
-    law = NoiseLaw.of(np.array([one.value for one in noise]))
-    threshold = law.threshold((1 - SINGLE_SHARE) * fap)
-    for _ in range(_MOST_STACKED):
-        if peak.value <= threshold:
-            break
-        sources.append(matcher.stacked_source(peak))
-        (peak,), _ = stack.search()
-    if peak.value > threshold:
-        warn(
-            f"the stack was stopped at {_MOST_STACKED} sources, and holds more; is there a disk, "
-            "or an artefact that the epochs share?",
-            StimWarning,
-        )
-
-    objects, positions, cutouts = _tables(sources, nights, guesses, law)
-    dates = np.union1d(mjd, np.linspace(mjd[0], mjd[-1], int(min(50 + 36 * years[-1], 2000))))
-    drift = target.drift(dates)
-    used = {(s.epoch, s.place) for source in sources for s in source.sightings}
+    mjd = np.union1d([night.mjd for night in nights], [*earlier])
+    steps = int(min(50 + 36 * np.ptp(mjd) / YEAR, 2000))
+    drift = target.drift(dates := np.union1d(mjd, np.linspace(mjd[0], mjd[-1], steps)))
     parameters = {
         "fap": fap,
         "star_mass": mass,
         "distance": target.distance,
         "seed": int(seed) if values.is_integer(seed) else None,
         "epochs": [night.name for night in nights],
-        "mjd": mjd.tolist(),
+        "tables": [name for item, name in named if is_table(item)],
+        "mjd": [night.mjd for night in nights],
         "fwhm_arcsec": [night.fwhm for night in nights],
-        "plsc": stack.step,
-        "middle_epoch": nights[stack.anchor].mjd,
-        **coverage,
-        "highest_left": peak.value,
-        "highest_left_fap": min(law.fap(peak.value) / (1 - SINGLE_SHARE), 1.0),
         "n_extended": sum(night.n_extended for night in nights),
-        "n_unconfirmed": sum((s.epoch, s.place) not in used for n in nights for s in n.listed),
+        **in_maps.parameters,
     }
     track = pd.DataFrame({"epoch": dates, "ra_offset": drift.real, "dec_offset": drift.imag})
-    return EpochsResult(objects, positions, threshold, image, cutouts, track, parameters)
+    stack = in_maps.threshold, in_maps.stacked_map
+    return EpochsResult(objects, positions, *stack, cutouts, track, parameters)
 
 
-def _coverage(stack: OrbitStack) -> dict[str, Any]:
-    """Beyond which separation nearly all orbits are tried, and what share is within it."""
-    last = max((n for n, ring in enumerate(stack.rings) if ring.covered < COMPLETE), default=-1)
-    within = stack.rings[: last + 1]
-    shares, radii = [ring.covered for ring in within], [ring.separation for ring in within]
-    return {
-        "n_orbits": sum(len(ring.tracks) * ring.n_angles for ring in stack.rings),
-        "complete_beyond": stack.rings[0].separation + (last + 0.5) * stack.step,
-        "covered_within": float(np.average(shares, weights=radii)) if within else None,
-    }
+def _named(given: Any) -> list[tuple[Any, str]]:
+    if isinstance(given, str | PathLike | DetectionResult | pd.DataFrame) or hasattr(
+        given, "detect"
+    ):
+        given = [given]
+    if isinstance(given, Mapping) or not isinstance(given, Iterable):
+        raise TypeError(f"epochs must be a list of epochs, not a {type(given).__name__}")
+    return [
+        (item, str(item) if isinstance(item, str | PathLike) else f"epochs[{index}]")
+        for index, item in enumerate(given)
+    ]
 
 
-def _tables(
-    sources: list[TrackedSource], nights: list[Epoch], guesses: Array, law: NoiseLaw
-) -> tuple[pd.DataFrame, pd.DataFrame, Array | None]:
+def _tables(sources: list[Followed]) -> tuple[pd.DataFrame, pd.DataFrame, Array | None]:
     """The objects, their positions and their cut-outs: companions first, strongest first."""
-    described = [_described(source, nights, guesses, law) for source in sources]
-    described.sort(key=lambda parts: (KINDS.index(parts[0]["kind"]), -parts[0]["value"]))
-    objects = [{"object": n, **row} for n, (row, _, _) in enumerate(described, 1)]
-    positions = [{"object": n, **r} for n, (_, rows, _) in enumerate(described, 1) for r in rows]
+    sources = sorted(
+        sources, key=lambda one: (KINDS.index(one.row["kind"]), -np.nan_to_num(one.row["value"]))
+    )
+    objects = [{"object": n, **one.row} for n, one in enumerate(sources, 1)]
+    positions = [
+        {"object": n, **row}
+        for n, one in enumerate(sources, 1)
+        for row in one.positions.sort_values("epoch", kind="stable").to_dict("records")
+    ]
+    blank = next((np.nan * one.cutouts for one in sources if one.cutouts is not None), None)
+    cutouts = [blank if one.cutouts is None else one.cutouts for one in sources]
     return (
         pd.DataFrame(objects, columns=list(_OBJECTS)).astype(_OBJECTS),
         pd.DataFrame(positions, columns=list(_POSITIONS)).astype(_POSITIONS),
-        np.array([images for _, _, images in described]) if described else None,
+        None if blank is None else np.array(cutouts),
     )
-
-
-_RANGES = [f"{name}_{end}" for name in ("sma", "ecc", "inc") for end in ("low", "high")]
-_ASTROMETRY = ["ra_offset", "dec_offset", "ra_offset_error", "dec_offset_error", "radec_corr"]
-_OBJECTS = {
-    "object": int,
-    "kind": str,
-    **dict.fromkeys(["value", "fap", "separation_arcsec", "position_angle"], float),
-    "n_seen": int,
-    **dict.fromkeys(["chi2_orbit", "chi2_background", *_RANGES], float),
-    "stacked": bool,
-    "ambiguous": bool,
-}
-_POSITIONS = {
-    "object": int,
-    **dict.fromkeys(["epoch", *_ASTROMETRY, "value"], float),
-    "status": str,
-}
-
-
-def _described(
-    source: TrackedSource, nights: list[Epoch], guesses: Array, law: NoiseLaw
-) -> tuple[dict[str, Any], list[dict[str, Any]], Array]:
-    """Its row of `objects`, its rows of `positions`, and its cut-outs with their stack first."""
-    seen = {sighting.epoch: sighting for sighting in source.sightings}
-    best = max(source.sightings, key=lambda sighting: sighting.value)
-    axis = np.linspace(-1, 1, CUTOUT_PIXELS) * CUTOUT_REACH * max(night.fwhm for night in nights)
-    rows, images, weights = [], [], np.zeros(len(nights))
-    for night, place, errors in zip(nights, source.track, source.spread, strict=True):
-        is_known = bool(np.isfinite(place))
-        images.append(night.cutout((place if is_known else best.place) - axis + 1j * axis[:, None]))
-        value = images[-1][CUTOUT_PIXELS // 2, CUTOUT_PIXELS // 2]
-        corr, status = np.nan, "predicted" if is_known else "not seen"
-        if sighting := seen.get(night.number):
-            errors = np.sqrt(sighting.covariance.diagonal())
-            value, status = sighting.value, sighting.status
-            corr = sighting.covariance[0, 1] / errors.prod()
-        weights[night.number] = night.weight_of(place) if is_known and np.isfinite(value) else 0
-        astrometry = zip(_ASTROMETRY, (place.real, place.imag, *errors, corr), strict=True)
-        rows.append({"epoch": night.mjd, **dict(astrometry), "value": value, "status": status})
-
-    shares = guesses * weights
-    shares /= np.linalg.norm(shares, axis=1, keepdims=True) + 1e-300
-    totals = shares @ np.nan_to_num([row["value"] for row in rows])  # equation E4
-    stacked = np.tensordot(shares[totals.argmax()], np.nan_to_num(images), 1)
-    # Each way to be found has its share of the false alarms, so either passes just at `fap`.
-    if source.peak is None:
-        value = max(totals.max(), best.value)
-        chance = min(sighting.fap for sighting in source.sightings) * len(nights) / SINGLE_SHARE
-        chance = min(chance, law.fap(totals.max()) / (1 - SINGLE_SHARE))
-    else:
-        # Along the stack's own track, since each epoch's peak has the best of its noise.
-        snr = [night.snr(source.peak.track[[night.number]])[0] for night in nights]
-        value = max(source.peak.value, np.max(shares @ snr))
-        chance = law.fap(source.peak.value) / (1 - SINGLE_SHARE)
-    first = source.sightings[0].place
-    row = {
-        "kind": source.kind,
-        "value": value,
-        "fap": chance,
-        "separation_arcsec": abs(first),
-        "position_angle": np.rad2deg(np.arctan2(first.real, first.imag)) % 360,
-        "n_seen": len(seen),
-        "chi2_orbit": source.chi2_orbit,
-        "chi2_background": source.chi2_background,
-        **dict(zip(_RANGES, source.elements.ravel(), strict=True)),
-        "stacked": source.peak is not None,
-        "ambiguous": source.is_ambiguous,
-    }
-    return row, rows, np.array([stacked, *images])

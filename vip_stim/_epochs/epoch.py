@@ -1,6 +1,5 @@
 """One epoch, from whatever holds it: its maps and its sources, in arcseconds on the sky."""
 
-from collections.abc import Iterable, Mapping
 from itertools import combinations, pairwise
 from os import PathLike
 from pathlib import Path
@@ -14,6 +13,7 @@ from .._base.geometry import Array
 from .._base.messages import CalibrationWarning, warn
 from .._base.types import Date, FilePath
 from .._detection.result import DetectionResult
+from .._io.quantities import plain
 from .._io.results import read_one_of
 from .._io.writing import epoch_of
 from .._photometry.result import MeasurementResult
@@ -64,6 +64,7 @@ class Epoch:
         self.number, self.name, self.mjd, self.plsc = number, night.name, night.mjd, night.plsc
         self.fwhm = float(np.mean(detection.parameters["fwhm"])) * self.plsc
         self.starphot = night.starphot
+        self.target: str = detection.parameters.get("inputs", {}).get("target") or ""
         self._given = {k for k in _USUAL_ERRORS if measurement and measurement.parameters.get(k)}
         if measurement and measurement.parameters.get("cxy_error_origin") == "measured":
             self._given.discard("cxy_error")  # each night's own centring may be off as well
@@ -227,24 +228,15 @@ class _Night(NamedTuple):
     measurement: MeasurementResult | None
 
 
-def read_epochs(given: Any, fap: float) -> list[Epoch]:
-    """Checked, and in order of date."""
-    is_one = isinstance(given, str | PathLike | DetectionResult) or hasattr(given, "detect")
-    if not is_one and (isinstance(given, Mapping) or not isinstance(given, Iterable)):
-        raise TypeError(f"epochs must be a list of epochs, not a {type(given).__name__}")
-    items = [given] if is_one else list(given)
-    if len(items) < 2:
-        raise ValueError(f"combine_epochs needs at least two epochs, but got {len(items)}")
-    names = [
-        str(item) if isinstance(item, str | PathLike) else f"epochs[{index}]"
-        for index, item in enumerate(items)
-    ]
+def read_epochs(pairs: list[tuple[Any, str]], fap: float, same_star: bool) -> list[Epoch]:
+    """From what holds them and their names; checked, and in order of date."""
     # Observations are checked before the first of them is searched, which can take minutes.
-    pairs = list(zip(items, names, strict=True))
     _check_dates([(_dated(i.epoch, i.plsc, n)[0], n) for i, n in pairs if hasattr(i, "detect")])
     # One at a time, since a measurement holds a whole cube.
-    epochs = [Epoch(0, _found(*pair), SINGLE_SHARE * fap / len(items)) for pair in pairs]
+    epochs = [Epoch(0, _found(*pair), SINGLE_SHARE * fap / len(pairs)) for pair in pairs]
     _check_dates([(epoch.mjd, epoch.name) for epoch in epochs])
+    if not same_star:
+        _check_targets(epochs)
     epochs.sort(key=lambda epoch: epoch.mjd)
     for number, epoch in enumerate(epochs):
         epoch.number = number
@@ -252,7 +244,8 @@ def read_epochs(given: Any, fap: float) -> list[Epoch]:
             [source._replace(epoch=number) for source in some]
             for some in (epoch.listed, epoch.sure)
         )
-    _check_independence(epochs)
+    if len(epochs) > 1:
+        _check_independence(epochs)
     return epochs
 
 
@@ -278,6 +271,16 @@ def _check_independence(epochs: list[Epoch]) -> None:
             f"the maps of {epochs[first].name} and {epochs[second].name} are alike, as with a "
             "faint disk or speckles that last; the stack's false alarms will be more than fap",
             CalibrationWarning,
+        )
+
+
+def _check_targets(epochs: list[Epoch]) -> None:
+    named = {plain(one.target).replace("_", ""): one for one in epochs if one.target}
+    if len(named) > 1:
+        one, other, *_ = named.values()
+        raise ValueError(
+            f"{one.name} is of {one.target}, and {other.name} of {other.target}; if those are one "
+            "star's names, say so with same_star=True (--same-star)"
         )
 
 

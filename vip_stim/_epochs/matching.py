@@ -12,8 +12,9 @@ import numpy as np
 
 from .._base.geometry import Array
 from .epoch import RESOLVED, Epoch, Sighting
-from .motion import Background, Motion, Orbits, explore, gaussian, whitened, whiteners
+from .motion import Background, Motion, Orbits, explore, gaussian
 from .stacking import Peak
+from .verdict import ODDS, Positions, Verdict, judged
 
 _TOLERANCE = 0.2  # FWHM, 1σ, by which a track may miss its source: four times the usual centring
 # The chances that a source has vanished from an epoch, and that it is at the edge of detection
@@ -23,9 +24,6 @@ _FLUX_SCATTER = 0.5  # in the log of the flux between epochs, with long tails
 _FLUX_RANGE = 5.0  # in the log of the flux, over which unrelated sources are spread
 _STRANGERS = 0.2  # unrelated sources that a field is expected to hold, if it shows no other
 _SEEN = 2.5  # S/N: a lower peak beside a track is too often noise to give a position
-_DECISIVE = 16.0  # Δχ²: 4σ
-_MISFIT = 9.0  # χ² a degree of freedom: errors three times those stated fit neither kind
-_ODDS = np.log(30)  # over the other kind's reading of the maps, and over nothing being there
 # A lone candidate is dropped if the other epochs are this much likelier without it, unless its S/N
 # is one that no speckle reaches. Single searches' false alarms are seen up to 6.5.
 _REFUTED, _BEYOND_DOUBT = -np.log(2), 7.0
@@ -44,13 +42,10 @@ class Reading(NamedTuple):
 
 
 class TrackedSource(NamedTuple):
-    kind: str
+    verdict: Verdict
     sightings: list[Sighting]
     track: Array  # its place in every epoch, seen or not
     spread: Array  # (epoch, 2): the errors of the places where it was not seen
-    chi2_orbit: float
-    chi2_background: float
-    elements: Array  # (a, e, i) × (5th, 95th percentile)
     is_ambiguous: bool
     peak: Peak | None  # if it was the stack that found it
 
@@ -171,7 +166,7 @@ class Matcher:
                     chosen = ratios(epoch, best[[epoch.number]])[0, 1:].argmax()
                     sightings.append(rivals[epoch.number][chosen])
                     is_ambiguous |= shares[chosen] < 0.9 * shares.sum()
-                elif peak is not None or found.evidence > _ODDS:
+                elif peak is not None or found.evidence > ODDS:
                     near = epoch.peak_near(best[epoch.number])
                     if near is not None and near.value > _SEEN:
                         agree = np.abs(places - near.place) < RESOLVED * epoch.fwhm
@@ -225,25 +220,27 @@ class Matcher:
     def _judged(self, seed: Sighting, readings: list[Reading], peak: Peak | None) -> TrackedSource:
         """The verdict. The source's places are then closed to others."""
         first, second = readings
-        sightings, kind = first.sightings, "unclear"
-        seen = np.array([s.epoch for s in sightings])
-        places = np.array([s.place for s in sightings])
-        chi2, elements = {"companion": np.nan, "background": np.nan}, np.full((3, 2), np.nan)
-        if len(sightings) > 1:
-            errors = np.array([self.epochs[s.epoch].full_covariance(s) for s in sightings])
-            chi2["background"] = self.background.chi2(seen, places, errors)
-            chi2["companion"], elements = self._orbit_fit(seed, first, seen, places, errors)
-            better, worse = sorted(chi2, key=lambda name: chi2[name])
-            misfit = max(chi2[better] / (2 * len(seen) - 2), 1)
-            is_clear = chi2[worse] - chi2[better] > _DECISIVE * misfit and misfit < _MISFIT
-            # χ² takes the sightings for granted, but the other kind may do without some of them.
-            widths = np.array([self.epochs[e].fwhm for e in seen])
-            if np.any(np.abs(second.best[seen] - places) > RESOLVED * widths):
-                is_clear &= first.evidence - second.evidence > _ODDS
-                is_clear &= (better == "companion") == (first.motion is self.orbits)
-            kind = better if is_clear else kind
-            if kind == "background" or chi2["companion"] > _MISFIT * (2 * len(seen) - 2):
-                elements = np.full((3, 2), np.nan)
+        sightings, is_orbit = first.sightings, first.motion is self.orbits
+        seen, places = (
+            np.array([s.epoch for s in sightings]),
+            np.array([s.place for s in sightings]),
+        )
+        errors = np.array([self.epochs[s.epoch].full_covariance(s) for s in sightings])
+        verdict = judged(
+            self.orbits,
+            self.background,
+            Positions(seen, places, errors),
+            seen.tolist().index(seed.epoch),
+            self.rng,
+            first.cubes if is_orbit else None,
+        )
+        # That takes the sightings for granted, but the other kind may do without some of them.
+        widths = np.array([self.epochs[e].fwhm for e in seen])
+        is_clear = (
+            first.evidence - second.evidence > ODDS and (verdict.kind == "companion") == is_orbit
+        )
+        if np.any(np.abs(second.best[seen] - places) > RESOLVED * widths) and not is_clear:
+            verdict = verdict._replace(kind="unclear")
         track = first.best.copy()
         misses = first.tracks - track
         spread = np.sqrt([np.mean(misses.real**2, axis=0), np.mean(misses.imag**2, axis=0)]).T
@@ -253,36 +250,4 @@ class Matcher:
         for epoch, place, errors in zip(self.epochs, track, spread, strict=True):
             if epoch.number in seen or errors.max() < epoch.fwhm / 2:
                 epoch.exclude(place, 0)
-        return TrackedSource(
-            kind,
-            sightings,
-            track,
-            spread,
-            chi2["companion"],
-            chi2["background"],
-            elements,
-            first.is_ambiguous,
-            peak,
-        )
-
-    def _orbit_fit(
-        self, seed: Sighting, reading: Reading, seen: Array, places: Array, errors: Array
-    ) -> tuple[float, Array]:
-        """The least χ² of a bound orbit (equation E3), and the range of the elements that fit."""
-        whiten, least = whiteners(errors), np.inf
-
-        def log_likelihood(cubes: Array) -> Array:
-            nonlocal least
-            misses = self._tracks(self.orbits, seed, cubes)[:, seen] - places
-            chi2 = np.sum(whitened(misses, whiten) ** 2, axis=(1, 2))
-            least = min(least, chi2.min())
-            # The anchor's prior is the seed's own error, which must not count twice.
-            return (np.abs(gaussian(cubes)) ** 2 - chi2) / 2
-
-        found = explore(log_likelihood, Orbits.dims + 2, self.rng)
-        if reading.motion is self.orbits and least > 4 * len(seen):
-            # Over several periods the fit has many minima, and the match has found a good one.
-            again = explore(log_likelihood, Orbits.dims + 2, self.rng, reading.cubes)
-            found = max(found, again, key=lambda one: one.highest)
-        elements = self.orbits.elements(self._anchors(seed, found.samples), found.samples[:, 2:])
-        return float(least), np.percentile(elements, [5, 95], axis=1).T
+        return TrackedSource(verdict, sightings, track, spread, first.is_ambiguous, peak)

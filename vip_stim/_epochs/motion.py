@@ -13,12 +13,13 @@ import numpy as np
 from scipy.special import logsumexp, ndtri
 
 from .._base.geometry import Array
+from .._kernels.kepler import MOST_ECCENTRIC, in_plane
 
 YEAR = 365.25  # days
 _GM_SUN = 39.476926  # au³/yr², from the IAU's nominal value
-MOST_ECCENTRIC = 0.95  # such an orbit reaches 99% of the escape speed
 MASS_RANGE = 0.2  # of the star's mass, either way: about twice the error of an isochrone's
 OWN_MOTION = 0.005  # arcsec/yr on each axis, 1σ: a star 1.5 kpc away that moves at 35 km/s
+_FAST_SHARE, _FAST = 0.02, 3.0  # some are nearer, or of the halo, and move so many times faster
 # Enough that the least χ² is found to about 1, and the evidence to a factor of about 2.
 _DRAWS, _WALKERS, _MOVES, _MOST_STAGES = 4096, 256, 6, 30
 
@@ -100,7 +101,7 @@ class Orbits:
         gm = _GM_SUN * self.mass * (1 + MASS_RANGE * (2 * cube[..., 4, :] - 1))
         elapsed = (self.years - self.years[anchor]).astype(cube.dtype)
         # In the orbit's plane, with the anchor at 1.
-        turned = _in_plane(mean + np.sqrt(gm / a**3) * elapsed, e) * (1 / start)
+        turned = in_plane(mean + np.sqrt(gm / a**3) * elapsed, e) * (1 / start)
         sideways = (1j * np.cos(heading) - sine * np.sin(heading)) / cosine
         return place * (turned.real + turned.imag * sideways)
 
@@ -112,20 +113,9 @@ class Orbits:
     def _shape(self, place: complex | Array, axes: Array) -> tuple[Array, ...]:
         sine, e = 0.9999 * axes[0], MOST_ECCENTRIC * axes[1]
         cosine, mean, heading = np.sqrt(1 - sine**2), 2 * np.pi * axes[2], 2 * np.pi * axes[3]
-        start = _in_plane(mean, e)
+        start = in_plane(mean, e)
         a = np.maximum(np.abs(place), 1e-6) * self.distance / cosine / np.abs(start)
         return sine, cosine, e, mean, heading, start, a
-
-
-def _in_plane(mean: Array, e: Array) -> Array:
-    """x + iy in semi-major axes, with periastron on +x, from Kepler's equation M = E − e sin E."""
-    mean = mean - 2 * np.pi * np.rint(mean / (2 * np.pi))
-    anomaly = mean + 0.85 * e * np.sign(mean)
-    for _ in range(4):  # Halley's method: enough for 10⁻⁷ at the highest eccentricity
-        curve, slope = e * np.sin(anomaly), 1 - e * np.cos(anomaly)
-        miss = anomaly - curve - mean
-        anomaly -= miss / (slope - miss * curve / (2 * slope))
-    return np.cos(anomaly) - e + 1j * (np.sqrt(1 - e**2) * np.sin(anomaly))
 
 
 @dataclass(frozen=True)
@@ -140,14 +130,19 @@ class Background:
         own = OWN_MOTION * gaussian(cube)[..., None] * (self.years - self.years[anchor])
         return np.asarray(place)[..., None] + self.drift - self.drift[anchor] + own
 
-    def chi2(self, seen: Array, places: Array, covariances: Array) -> float:
-        """The least χ² of equation E3, with the prior on the own motion: linear least squares."""
-        whiten = whiteners(covariances)
-        lever = OWN_MOTION * (self.years[seen] - self.years[seen].mean())
-        design = np.concatenate([whiten, whiten * lever[:, None, None]], axis=2).reshape(-1, 4)
-        design = np.vstack([design, np.eye(4)[2:]])
+    def fit(self, seen: Array, places: Array, covariances: Array) -> tuple[float, float]:
+        """The least χ² of equation E3, by linear least squares; and the evidence: the log of
+        exp(−χ²/2), integrated over the track's place in arcsec² and its own motion's prior."""
+        whiten, fits = whiteners(covariances), []
         data = np.append(whitened(places - self.drift[seen], whiten), [0, 0])
-        return float(np.sum((data - design @ np.linalg.lstsq(design, data, rcond=None)[0]) ** 2))
+        for share, speed in ((1 - _FAST_SHARE, OWN_MOTION), (_FAST_SHARE, _FAST * OWN_MOTION)):
+            lever = speed * (self.years[seen] - self.years[seen].mean())
+            design = np.concatenate([whiten, whiten * lever[:, None, None]], axis=2).reshape(-1, 4)
+            design = np.vstack([design, np.eye(4)[2:]])
+            chi2 = np.sum((data - design @ np.linalg.lstsq(design, data, rcond=None)[0]) ** 2)
+            volume = np.log(2 * np.pi * share) - np.linalg.slogdet(design.T @ design)[1] / 2
+            fits.append((volume - chi2 / 2, chi2))
+        return float(fits[0][1]), float(logsumexp([evidence for evidence, _ in fits]))
 
 
 Motion = Orbits | Background

@@ -15,6 +15,7 @@ from .._io.results import Result, rule, table_text
 from .._io.tables import write_csv
 from .._io.writing import iso_date, write_images, write_json
 from .motion import YEAR
+from .published import SEEN
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
 KINDS = ("companion", "unclear", "background")
 CUTOUT_PIXELS, CUTOUT_REACH = 31, 2.5  # the side; and FWHM from the middle to the edge
 _COLOURS = dict(zip(KINDS, (ALERT, "#c98a00", DIRECT), strict=True))
-_SEEN = ["measured", "listed", "map"]
 _MOST_DRAWN, _CUTOUTS_A_ROW = 6, 6
 _LEAST_FAP = 1e-6  # far beyond the tested range, more digits would claim more than is known
 
@@ -50,17 +50,17 @@ class EpochsResult(Result):
         One row for each ``object`` and ``epoch`` (MJD): ``ra_offset`` and ``dec_offset`` in
         arcseconds East and North, each with a 1σ ``<name>_error``, their ``radec_corr``, and that
         epoch's S/N, ``value``. ``status`` says where the position is from: "measured", "listed"
-        as a candidate, a fainter peak of the "map", or "predicted" from the other epochs. It is
-        "not seen", with no position, for a source that only one epoch shows; ``value`` is then the
-        map's at the place where it was seen.
+        as a candidate, a fainter peak of the "map", "published", or "predicted" from the other
+        epochs. It is "not seen", with no position, for a source that only one epoch shows;
+        ``value`` is then the map's at the place where it was seen.
     threshold : float
-        Of the stack.
-    stacked_map : ndarray
+        Of the stack; NaN with fewer than two maps, when there is no `stacked_map`.
+    stacked_map : ndarray or None
         The S/N along the best orbit through each place at ``parameters["middle_epoch"]``, without
         the sources that single epochs show. Its pixels are ``parameters["plsc"]`` arcseconds.
     cutouts : ndarray or None
         (object, 1 + epoch, y, x): the stack, and then each epoch's detection map, centred on the
-        object and five times the widest FWHM across. None if there is no object.
+        object and five times the widest FWHM across. None if no object is in the maps.
     background_track : DataFrame
         The ``ra_offset`` and ``dec_offset`` of a distant star at rest, from the first ``epoch``.
     parameters : dict
@@ -89,7 +89,7 @@ class EpochsResult(Result):
     objects: pd.DataFrame
     positions: pd.DataFrame
     threshold: float
-    stacked_map: Array
+    stacked_map: Array | None
     cutouts: Array | None
     background_track: pd.DataFrame
     parameters: dict[str, Any]
@@ -103,7 +103,7 @@ class EpochsResult(Result):
         """
         numbers = self.objects.loc[self.objects["kind"] == "companion", "object"]
         rows = self.positions[self.positions["object"].isin(numbers)]
-        rows = rows[rows["status"].isin(_SEEN)].reset_index(drop=True)
+        rows = rows[rows["status"].isin(SEEN)].reset_index(drop=True)
         table = rows[["epoch", "object"]].copy()
         for ours, theirs in (("ra_offset", "raoff"), ("dec_offset", "decoff")):
             table[[theirs, f"{theirs}_err"]] = 1000 * rows[[ours, f"{ours}_error"]]
@@ -116,22 +116,30 @@ class EpochsResult(Result):
             partial(write_csv, self.positions),
             partial(write_csv, self.background_track),
             partial(write_csv, orbitize) if len(orbitize) else None,
-            partial(write_images, self.cutouts, {"STACKED": self.stacked_map}, self.parameters),
+            None
+            if self.cutouts is None and self.stacked_map is None
+            else partial(
+                write_images, self.cutouts, {"STACKED": self.stacked_map}, self.parameters
+            ),
             partial(write_json, self.parameters),
         ]
 
+    def _dates(self) -> Array:
+        return np.union1d(self.parameters["mjd"], self.positions["epoch"])
+
     def _summary(self) -> str:
         settings, objects, count = self.parameters, self.objects, len(self.objects)
+        dates = self._dates()
         lines = [
-            f"{count or 'No'} object{'s' * (count > 1)} in {len(settings['mjd'])} epochs over "
-            f"{np.ptp(settings['mjd']) / YEAR:.3g} years; the stack's threshold is "
-            f"{self.threshold:.3g} ({rule(settings['fap'])})"
+            f"{count or 'No'} object{'s' * (count > 1)} in {len(dates)} epochs over "
+            f"{np.ptp(dates) / YEAR:.3g} years"
         ]
+        if self.stacked_map is not None:
+            lines[0] += f"; the stack's threshold is {self.threshold:.3g} ({rule(settings['fap'])})"
         if count:
-            chances = [
-                f"{p:.1e}" if p >= _LEAST_FAP else f"<{_LEAST_FAP:g}" for p in objects["fap"]
-            ]
+            chances = [f"<{_LEAST_FAP:g}" if p < _LEAST_FAP else f"{p:.1e}" for p in objects["fap"]]
             shown = objects.loc[:, :"chi2_background"].assign(fap=chances)
+            shown = shown.drop(columns=[] if settings["mjd"] else ["value", "fap"])
             formats = {"object": "d", "n_seen": "d", "separation_arcsec": ".3f"}
             lines.append(table_text(shown, ".1f", False, **formats))
         for row in objects[objects["kind"] == "companion"].itertuples():
@@ -156,22 +164,27 @@ class EpochsResult(Result):
         drawn, n_images = min(len(self.objects), _MOST_DRAWN), len(self.parameters["mjd"]) + 1
         columns = min(-(-n_images // 2), _CUTOUTS_A_ROW)
         rows = -(-n_images // columns)
-        heights = [4.4] + [max(3.6, 1.7 * rows)] * drawn
-        margin = 0.85 * columns if drawn else 0.1
+        has_map = self.stacked_map is not None
+        heights = [4.4] * has_map + [max(3.6, 1.7 * rows)] * drawn
+        margin = 0.85 * columns if self.cutouts is not None else 0.1
         figure.set_size_inches(5.5 + 2 * margin, sum(heights))
-        top, *bands = figure.subfigures(1 + drawn, 1, False, height_ratios=heights)[:, 0]
-        self._draw_map(top.subfigures(1, 3, width_ratios=[margin, 5.5, margin])[1].subplots())
+        bands = [*figure.subfigures(len(heights), 1, False, height_ratios=heights)[:, 0]]
+        if has_map:
+            middle = bands.pop(0).subfigures(1, 3, width_ratios=[margin, 5.5, margin])[1]
+            self._draw_map(middle.subplots())
         if drawn < len(self.objects):
-            top.suptitle(f"The first {drawn} of {len(self.objects)} objects are drawn below")
+            figure.suptitle(f"The first {drawn} of {len(self.objects)} objects are drawn below")
         for index, band in enumerate(bands):
-            row = self.objects.iloc[index]
+            row, left = self.objects.iloc[index], band
             own = self.positions[self.positions["object"] == row["object"]]
-            left, right = band.subfigures(1, 2, width_ratios=[4.3, 1.2 + 1.7 * columns])
+            if len(in_maps := own[own["status"] != "published"]):
+                left, right = band.subfigures(1, 2, width_ratios=[4.3, 1.2 + 1.7 * columns])
+                panels = right.subplots(rows, columns, squeeze=False).ravel()
+                self._draw_cutouts(panels, index, in_maps)
             _draw_motion(left.subplots(), row, own, self.background_track)
-            panels = right.subplots(rows, columns, squeeze=False).ravel()
-            self._draw_cutouts(panels, index, own)
 
     def _draw_map(self, axes: "Axes") -> None:
+        assert self.stacked_map is not None
         sky = SkyAxes(self.stacked_map.shape, self.parameters["plsc"])
         shown = axes.imshow(self.stacked_map, "Greys", origin="lower", extent=sky.extent)
         shown.set_clim(0, self.threshold + 1)
@@ -215,7 +228,7 @@ class EpochsResult(Result):
 
     def __repr__(self) -> str:
         counts = (f"{(self.objects['kind'] == kind).sum()} {kind}" for kind in KINDS)
-        return f"EpochsResult({len(self.parameters['mjd'])} epochs: {', '.join(counts)})"
+        return f"EpochsResult({len(self._dates())} epochs: {', '.join(counts)})"
 
 
 def left_out(settings: Mapping[str, Any]) -> str:
@@ -229,7 +242,7 @@ def left_out(settings: Mapping[str, Any]) -> str:
 
 def _draw_motion(axes: "Axes", row: pd.Series, own: pd.DataFrame, track: pd.DataFrame) -> None:
     """The positions, and where a distant star would be that began at the first of them."""
-    seen, names = own[own["status"].isin(_SEEN)], ["ra_offset", "dec_offset"]
+    seen, names = own[own["status"].isin(SEEN)], ["ra_offset", "dec_offset"]
     track = track.set_index("epoch")
     curve = 1000 * (track - track.loc[seen["epoch"].iloc[0]] + seen[names].iloc[0])
     axes.plot(*curve.to_numpy().T, color=OPPOSITE, lw=1, label="a distant star")

@@ -9,19 +9,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base.geometry import Array
 from .._base.types import FilePath, Files
 from .._prepare import values
 from .._prepare.centring import as_cxy
+from .._prepare.templates import as_images, star_fluxes
 from .contents import scan
 from .files import kind_of
 from .grid import Grid, as_star
 from .optics import as_throughput
 from .pixels import read_array
+from .products import with_products
 from .quantities import ANGLES, SPECTRUM, WAVELENGTHS
 from .sequence import ADISequence, argument, read_sequence
 from .tables import read_throughput, read_vector
 
 VECTORS = {"wavelengths": WAVELENGTHS, "spectrum": SPECTRUM, "smear": ANGLES}
+EXPOSURES = "psf_exposure", "cube_exposure", "nd_factor"
 _MAPS = "mask", "transmission"
 
 
@@ -29,6 +33,9 @@ def read_facts(
     cube: Files, angles: FilePath | ArrayLike | None, options: Mapping[str, Any]
 ) -> dict[str, Any]:
     """`options` are `read_sequence`'s and `Observation`'s, and override the headers."""
+    options = with_products({"cube": cube, "angles": angles, **options})
+    cube, angles = options.pop("cube"), options.pop("angles")
+    exposures = {name: options.pop(name, None) for name in EXPOSURES}
     reading = {k: v for k, v in options.items() if k in signature(read_sequence).parameters}
     given = {k: v for k, v in options.items() if k not in reading and v is not None}
     paths = {
@@ -56,10 +63,43 @@ def read_facts(
         if np.shape(given[name]) != sequence.cube.shape[-2:]:
             given[name] = _placed(given[name], name, sequence)
 
+    if any(value is not None for value in exposures.values()):
+        given["starphot"] = _starphot(sequence, given, exposures)
+
     inputs = sequence.inputs | dict.fromkeys(given.keys() & {"transmission"})
     inputs |= {name: str(path) for name, path in paths.items()}
+    inputs |= {name: value for name, value in exposures.items() if value is not None}
     inputs["sources"] = {k: v for k, v in sequence.inputs["sources"].items() if k not in given}
     return {**_stated(sequence), "inputs": inputs, **given}
+
+
+def _starphot(
+    sequence: ADISequence, given: Mapping[str, Any], exposures: Mapping[str, Any]
+) -> Array:
+    """The PSF file's flux in a one-FWHM aperture, as the cube's exposure would have it."""
+    if "starphot" in given or sequence.psf_template is None:
+        raise ValueError(
+            f"{', '.join(EXPOSURES)} take the star's flux from psf; give that, and no starphot"
+        )
+    if missing := [name for name in EXPOSURES if exposures[name] is None]:
+        raise ValueError(
+            f"the star's flux from psf needs {missing[0]} too; it is 1 if it changes nothing"
+        )
+    own, cubes = (values.positive(exposures[name], name, "s") for name in EXPOSURES[:2])
+    factors = values.finite(exposures["nd_factor"], "nd_factor")
+    if (factors < 1).any():
+        raise ValueError(
+            f"nd_factor is how many times the filter dims the star, and not {factors.min():g}; "
+            "give one over its transmission"
+        )
+    channels = len(sequence.cube) if sequence.cube.ndim == 4 else 1
+    if len(as_images(sequence.psf_template)) < channels or len(factors) not in (1, channels):
+        raise ValueError(
+            f"the star's flux needs an image in psf for each of the {channels} "
+            "channel(s), and one nd_factor or as many"
+        )
+    fluxes = star_fluxes(sequence.psf_template, np.broadcast_to(sequence.fwhm, channels))
+    return np.squeeze(fluxes * factors * cubes / own)
 
 
 def _stated(sequence: ADISequence) -> dict[str, Any]:

@@ -60,7 +60,7 @@ class Table(NamedTuple):
 
     def pair(self, first: Quantity, second: Quantity) -> tuple[Column, Column]:
         """By their names; or, if there are only two, the unnamed take the places that are left."""
-        offered = self._numeric()
+        offered = self.numeric()
         is_wide = (
             len(offered) > 1 and len(offered[0].cells) == 2 and not any(c.name for c in offered)
         )
@@ -94,7 +94,7 @@ class Table(NamedTuple):
                 f"{count} values where {needed} are needed"
             )
 
-    def _numeric(self) -> list[Column]:
+    def numeric(self) -> list[Column]:
         return [c for c in self.columns if _is_numeric(c)]
 
     def _pick(self, quantity: Quantity, wanted: str | int | None = None) -> Column:
@@ -102,7 +102,7 @@ class Table(NamedTuple):
         # In text a user counts every column, and a named one that is all spoilt is still it.
         offered = [column for column in self.columns if column.lines or _is_numeric(column)]
         if wanted is None and not any(column.name for column in offered):
-            offered = numeric if len(numeric := self._numeric()) == 1 else offered
+            offered = numeric if len(numeric := self.numeric()) == 1 else offered
         if not offered:
             raise ValueError(f"{self.source} holds no numbers")
         listing = ", ".join(c.name or str(index + 1) for index, c in enumerate(offered[:12]))

@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._base.geometry import Array
-from .._base.types import Date
+from .._base.types import Date, FilePath, TableLike
 from .._io.atomic import Writer
 from .._io.results import Result, aperture_correction_note
 from .._io.tables import write_csv
 from .._io.writing import epoch_of, write_images, write_json
 from .._prepare import values
+from .masses import Magnitudes, as_isochrone, companion_masses
 from .measurement import NO_TEMPLATE_ERROR
 
 if TYPE_CHECKING:
@@ -97,6 +99,25 @@ class MeasurementResult(Result):
         for ours, theirs in (("ra_offset", "raoff"), ("dec_offset", "decoff")):
             table[[theirs, f"{theirs}_err"]] = 1000 * rows[[ours, f"{ours}_error"]]
         return table.assign(radec_corr=rows["radec_corr"]).reset_index(drop=True)
+
+    def masses(
+        self,
+        isochrone: FilePath | TableLike,
+        star_mag: ArrayLike | None,
+        distance: ArrayLike,
+        *,
+        age: ArrayLike | None = None,
+        band: str | None = None,
+        zero_point: ArrayLike | None = None,
+    ) -> pd.DataFrame:
+        """`companions` with ``separation_au``, ``absolute_mag`` and ``mass``. ``mass_low`` and
+        ``mass_high`` are for one standard error in flux, and hold none for the age or the model.
+
+        `isochrone`, `star_mag`, `distance`, `age`, `band` and `zero_point` are as in
+        `CompletenessResult.mass_limits`.
+        """
+        magnitudes = Magnitudes.of(self.companions, star_mag, distance, zero_point)
+        return companion_masses(self.companions, magnitudes, as_isochrone(isochrone, age, band))
 
     def _draw(self, figure: "Figure") -> None:
         from .figure import draw

@@ -129,6 +129,13 @@ def template_fwhm(psf_template: ArrayLike, n_channels: int) -> Array:
     return np.interp(np.arange(len(images)), good, widths)
 
 
+def star_fluxes(psf_template: ArrayLike, widths: Array) -> Array:
+    """Each image's flux in a one-FWHM aperture, without its background."""
+    images = (image - background(image) for image in as_images(psf_template, len(widths)))
+    centred = (Template(image, fit_core(image)).centred() for image in images)
+    return np.array([aperture_flux(*pair) for pair in zip(centred, widths, strict=True)])
+
+
 def _normalised(images: Array, fwhm: Array | None) -> list[Template]:
     """With unit flux in one FWHM. Without `fwhm`, one that VIP normalised is left as it is."""
     templates, skies = [], []
