@@ -46,7 +46,8 @@ def probability(orbits=4096, parsecs=30):
     with mock.patch.object(np, "where", lambda *a, where=np.where: where(*map(np.atleast_1d, a))):
         (theirs,) = model.DImode(arcsec, limits, verbose=False, plot=False, savefig=False)
     ratio = clock[1] / (time.perf_counter() - start)
-    miss = np.abs(ours["probability"].to_numpy().reshape(len(AXES), -1) - theirs).max()
+    miss = np.abs(ours["probability"].to_numpy().reshape(len(AXES), -1) - theirs)
+    miss = miss[:, limits.max() > MASSES].max()  # above that, ExoDMC repeats a lighter mass's row
     print_table(("Largest difference", "Time over ExoDMC's"), [(f"{miss:.3f}", f"{ratio:.2f}")])
 
 
