@@ -122,6 +122,9 @@ def main() -> None:
     data = vip_stim.datasets.load_betapic()
     overview(data).savefig(ROOT / "docs/overview.png", dpi=80)
     steps(data).savefig(ROOT / "docs/model.png", dpi=90)
+    if folder := os.environ.get("WEBB_DATA"):
+        obs = vip_stim.Observation.read(Path(folder, "aumic"), select={"FILTER": "F444W"})
+        obs.image_disk().plot().savefig(ROOT / "docs/disk.png", dpi=70)
     for path in map(Path, sys.argv[1:] or sorted(ROOT.glob("notebooks/*.ipynb"))):
         rerun(path)
 

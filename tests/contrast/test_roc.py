@@ -163,7 +163,7 @@ def test_the_files_and_the_figure_hold_the_curves(empty, tmp_path):
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "roc_curves.csv"), result.curves)
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "roc_injections.csv"), result.injections)
     record = json.loads((tmp_path / "roc.json").read_text())
-    assert (record["format_version"], record["parameters"]["seed"]) == (3, 0)
+    assert (record["format_version"], record["parameters"]["seed"]) == (4, 0)
     assert [len(axes.lines) for axes in result.plot().axes] == [2, 2]
 
 

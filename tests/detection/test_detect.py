@@ -122,7 +122,7 @@ def test_the_files_hold_the_result(request, fixture, tmp_path):
         assert_array_equal(hdus["INVERSE"].data, result.inverse_map)
         assert_array_equal(hdus["CANDIDATES"].data["x"], result.candidates["x"])
         header = hdus[0].header
-    assert [header[key] for key in ("STIMFMT", "METHOD", "NCOMP", "FAP")] == [3, "stim", 4, 0.01]
+    assert [header[key] for key in ("STIMFMT", "METHOD", "NCOMP", "FAP")] == [4, "stim", 4, 0.01]
     assert header["THRESH"] == pytest.approx(result.threshold)
     assert (header["ALGODICT"], header["NUMPYVER"]) == ('{"mask_center_px": 3}', np.__version__)
     pd.testing.assert_frame_equal(

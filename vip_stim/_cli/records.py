@@ -11,12 +11,12 @@ import numpy as np
 
 from .._io.atomic import write_all
 from .._version import __version__
-from .stars import FILES, Star
+from .stars import FILES, Target
 
 RECORD = "star.json"
 
 
-def origin_of(star: Star) -> dict[str, Any]:
+def origin_of(star: Target) -> dict[str, Any]:
     """Files count by their contents, so a survey can be moved, and a file replaced is noticed."""
     options = {
         name: _digest(value)

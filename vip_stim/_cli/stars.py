@@ -28,7 +28,7 @@ _OWN = "starphot", "star_mag"  # which no two stars share
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
-class Star(NamedTuple):
+class Target(NamedTuple):
     name: str  # as text that any file can hold
     folder: str  # for its results
     path: Path
@@ -45,7 +45,7 @@ def is_table(given: object) -> bool:
     return is_file or isinstance(given, pd.DataFrame)
 
 
-def stars_of(given: Any, shared: Mapping[str, Any]) -> list[Star]:
+def stars_of(given: Any, shared: Mapping[str, Any]) -> list[Target]:
     """What a row leaves empty is as in the `shared` options."""
     shared = {name: value for name, value in shared.items() if value is not None or name == "fap"}
     if is_table(given):
@@ -76,7 +76,7 @@ def as_text(words: str) -> str:
     return os.fsencode(words).decode("utf-8", "backslashreplace")
 
 
-def _star(row: dict[str, Any], shared: Mapping[str, Any], root: Path) -> Star:
+def _star(row: dict[str, Any], shared: Mapping[str, Any], root: Path) -> Target:
     path = root / Path(row.get("folder") or row["cube"]).expanduser()
     name = str(row.get("star") or Path(os.path.abspath(path)).name.removesuffix(".fits"))  # noqa: PTH100
     given = {**shared, **row}
@@ -92,7 +92,7 @@ def _star(row: dict[str, Any], shared: Mapping[str, Any], root: Path) -> Star:
         else folder
     )
     options, facts = ({key: given[key] for key in given.keys() & keys} for keys in (OPTIONS, FACTS))
-    return Star(as_text(name), folder, path, options, facts)
+    return Target(as_text(name), folder, path, options, facts)
 
 
 def _located(name: Any, star: Path, otherwise: Path) -> Any:

@@ -17,7 +17,7 @@ from .._io.tables import write_csv
 from .._photometry.masses import as_isochrone
 from .._prepare import values
 from .runs import best_unit
-from .stars import Star
+from .stars import Target
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +38,7 @@ def summary_names(figure_format: str) -> list[str]:
     return [*tables, f"survey.{figure_format}", f"survey_probability.{figure_format}"]
 
 
-def require_facts(star: Star) -> None:
+def require_facts(star: Target) -> None:
     """What masses need is checked before any star is searched."""
     if "isochrone" not in (facts := star.facts):
         return
@@ -52,7 +52,7 @@ def require_facts(star: Star) -> None:
         raise ValueError(f"{star.name}: {error}") from None
 
 
-def gathered(star: Star, folder: Path) -> Gathered:
+def gathered(star: Target, folder: Path) -> Gathered:
     detection, fit, curve = (
         read_result(folder, kind=k) for k in ("detect", "measure", "completeness")
     )

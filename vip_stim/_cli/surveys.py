@@ -19,7 +19,7 @@ from .._prepare.values import as_seed
 from ..observation import READ_OPTIONS, Observation
 from .records import RECORD, differences, origin_of, read_record, write_record
 from .runs import RUN_FILES, whole_job
-from .stars import FACTS, OPTIONS, Star, as_text, stars_of
+from .stars import FACTS, OPTIONS, Target, as_text, stars_of
 from .summaries import STARS, Gathered, gathered, require_facts, summary_names, summary_writers
 
 _AGAIN = "choose another folder, or do all stars again with overwrite=True (--overwrite)"
@@ -94,7 +94,7 @@ def run_survey(
     outcomes = {} if overwrite else _finished(stars, out)
     kept: dict[str, Gathered] = {}
 
-    def gather(star: Star) -> None:
+    def gather(star: Target) -> None:
         try:
             kept[star.name] = gathered(star, out / star.folder)
         except (OSError, ValueError) as error:
@@ -134,7 +134,7 @@ def run_survey(
     return fared
 
 
-def _finished(stars: list[Star], out: Path) -> dict[str, tuple[str, str]]:
+def _finished(stars: list[Target], out: Path) -> dict[str, tuple[str, str]]:
     """The stars to skip, with what they said. No result is replaced or left out unasked."""
     folders, outcomes = {star.folder for star in stars}, {}
     mark = "completeness.json" if (out / STARS).is_file() else RECORD
@@ -160,7 +160,7 @@ def _finished(stars: list[Star], out: Path) -> dict[str, tuple[str, str]]:
 
 
 def _one_star(
-    here: Path, star: Star, out: Path, figure_format: str, overwrite: bool
+    here: Path, star: Target, out: Path, figure_format: str, overwrite: bool
 ) -> tuple[str, str]:
     """Its status, and what it said. Relative paths start from `here`."""
     if here.is_dir():  # a worker keeps the working directory that it was started in

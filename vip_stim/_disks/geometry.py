@@ -10,11 +10,13 @@ from scipy import optimize, signal
 
 from .._base.geometry import Array, centred, places, value_at
 from .._base.messages import StimWarning, progress, warn
+from .._detection.frame import derotated_residuals
 from .._detection.search import Search
 from .._model.fit import pseudo_inverse
 from .._model.likelihood import Likelihood
 from .._model.noise import Noise
 from .._prepare import values as checks
+from .fitting import OPAQUE
 from .imaging import Disk
 from .ring import conventional, first_guesses, ring
 
@@ -31,6 +33,7 @@ class Geometry(NamedTuple):
     values: dict[str, float]
     covariance: Array
     image: Array  # as the telescope sees it, on the frames' pixels
+    residual: Array  # the derotated frames less the starlight and the model
     misfit: float  # the RMS of the disk's image less this one on the emission, in errors
 
 
@@ -54,7 +57,7 @@ def fitted_model(
     """First to the disk's image, which is fast; and from there to the frames."""
     data, sky = search.data, search.sky
     part, psf = centred(disk.image.shape, sky.shape), disk.psf / disk.psf.sum()
-    region = data.region & np.isfinite(search.residual) & disk.is_open[part]
+    region = data.region & np.isfinite(search.residual) & (disk.passed[part] > OPAQUE)
     image, error, emission = (
         disk.image[part] * data.scale,
         disk.error[part] * data.scale,
@@ -94,7 +97,15 @@ def fitted_model(
     misses = ((seen(values) - image) / error)[emission if emission.any() else region]
     # A model that misses the disk is as much less sure as if the noise were that much higher.
     misfit = float(np.sqrt(np.mean(misses**2)))
-    return Geometry(values, covariance * max(misfit, 1) ** 2, seen(values) * region, misfit)
+    residual = disk.frame[part] * data.scale - seen(values)
+    if not sky.n_references:  # the starlight then depends on the disk, so it is fitted again
+        change = -disk.fluxes
+        change[part] += draw(**values) / (data.scale * disk.psf.sum())
+        stack, state = disk.stack.less(sky.forward(change, disk.spectrum)), disk.points.solution
+        left = derotated_residuals(stack, sky, state.sources) * data.scale / disk.passed
+        residual = (left / search.solution.likelihood.coverage.clip(1e-3))[part]
+    covariance *= max(misfit, 1) ** 2
+    return Geometry(values, covariance, seen(values) * region, residual * region, misfit)
 
 
 def _to_frames(

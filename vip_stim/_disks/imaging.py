@@ -19,7 +19,7 @@ from .._model.sky import Source
 from .._model.solution import BRIGHT, Solution
 from .._model.stack import Stack
 from .._photometry.measurement import Measurement, measure_sources
-from .fitting import OPAQUE, ImageFit
+from .fitting import ImageFit
 from .references import ReferenceFit
 from .rotation import RotationFit
 
@@ -38,7 +38,7 @@ class Disk(NamedTuple):
     emission: Array
     frame: Array  # the data less the starlight and the points
     frame_error: Array
-    is_open: Array  # the coronagraph passes enough light
+    passed: Array  # the coronagraph's mean transmission
     threshold: float  # σ, that a patch must pass
     spectrum: Array
     psf: Array  # for that spectrum
@@ -82,7 +82,7 @@ def image_disk(
         _islands(image > _CONTOUR_LEVEL * scatter, value_at(is_high * 1.0, on_sky) > 0.5),
         image + left,
         _pixel_noise(left * fit.passed, sky.fwhm) / fit.passed,
-        fit.passed > OPAQUE,
+        fit.passed,
         threshold,
         fit.spectrum,
         fit.psf,

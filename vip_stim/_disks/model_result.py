@@ -41,7 +41,7 @@ class DiskFit(Result):
     image : ndarray
         The model as the telescope sees it, like `DiskResult.image`.
     residual : ndarray
-        `DiskResult.frame` less `image`.
+        The derotated frames less the starlight, the companions and the model.
     error_map, emission, region : ndarray
         The ``frame_error``, ``emission`` and ``region`` of that `DiskResult`.
     parameters : dict
@@ -119,7 +119,6 @@ class DiskFit(Result):
 
 
 def disk_fit(geometry: Geometry, disk: DiskResult, name: str) -> DiskFit:
-    assert disk.frame is not None
     assert disk.frame_error is not None
     if geometry.misfit > _POOR:
         warn(
@@ -133,7 +132,7 @@ def disk_fit(geometry: Geometry, disk: DiskResult, name: str) -> DiskFit:
         dict(zip(geometry.values, errors, strict=True)),
         geometry.covariance,
         geometry.image,
-        disk.frame - geometry.image,
+        geometry.residual,
         disk.frame_error,
         disk.emission,
         disk.region,

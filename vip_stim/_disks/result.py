@@ -21,6 +21,7 @@ from .._io.writing import write_images, write_json
 from .._photometry.measure import checked_tables, flux_scale
 from .._photometry.result import companions_summary
 from .figure import Panels
+from .fitting import OPAQUE
 from .imaging import Disk
 
 if TYPE_CHECKING:
@@ -179,7 +180,7 @@ class DiskResult(Result):
 def disk_result(search: Search, disk: Disk, fap: float, strength: float) -> DiskResult:
     data = search.data
     part = centred(disk.image.shape, data.shape)
-    region = data.region & np.isfinite(search.residual) & disk.is_open[part]
+    region = data.region & np.isfinite(search.residual) & (disk.passed[part] > OPAQUE)
     warn_of_sources_outside_field(search)
     companions = checked_tables(data, disk.points)[0]
     _warn_of_lost_light(disk, data, search)

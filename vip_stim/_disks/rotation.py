@@ -105,6 +105,8 @@ class RotationFit(ImageFit):
     def unknown(self, image: Array) -> Array:
         radii = np.arange(len(image) // 2)
         means = value_at(image, radii[:, None] * _CIRCLE).mean(axis=1)
+        # Nearer the star, a circle that is as bright as one farther out may have gone whole.
+        means = np.maximum.accumulate(means[::-1])[::-1]
         return np.hypot(_UNSEEN * from_profile(image.shape, radii, means), _SUBTRACTED * image)
 
     def _add(self, move: Array) -> None:

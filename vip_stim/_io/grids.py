@@ -34,7 +34,7 @@ _LYON_AGE = re.compile(r"^\W*t \(Gyr\) *= *(\S+)", re.MULTILINE)
 _SAME_AGE = 1e-3  # in its logarithm: tables round their ages
 
 
-class Grid(NamedTuple):
+class Tracks(NamedTuple):
     """A row for each mass at each age."""
 
     source: str
@@ -69,14 +69,14 @@ def band_among(names: list[str], band: str | None, source: str) -> str:
     raise ValueError(f"{source} has {fault}; its bands are {', '.join(names) or 'none'}")
 
 
-def read_grid(path: Path) -> Grid | None:
+def read_grid(path: Path) -> Tracks | None:
     """None if it is none of those. ATMO's may be a folder, with a file for each mass."""
     if path.is_dir():
         grids = [grid for file in sorted(path.glob("[!.]*.txt")) if (grid := read_grid(file))]
         if not grids:
             raise ValueError(f"{path} holds no .txt files of an evolutionary grid")
         _, masses, ages, bands = zip(*grids, strict=True)
-        return Grid(str(path), np.concatenate(masses), np.concatenate(ages), pd.concat(bands))
+        return Tracks(str(path), np.concatenate(masses), np.concatenate(ages), pd.concat(bands))
     if kind_of(path) != "text":
         return None
     words, source = text.decoded(content(path), str(path)), str(path)
@@ -99,7 +99,7 @@ def read_grid(path: Path) -> Grid | None:
     return None
 
 
-def as_grid(table: Table) -> Grid | None:
+def as_grid(table: Table) -> Tracks | None:
     """From a table with a column of ages. Where no unit is named, they are Myr and Jupiter's."""
     named = [[c for c in table.columns if one.is_named(c.name)] for one in (_MASS, AGE)]
     if not all(named):
@@ -110,9 +110,9 @@ def as_grid(table: Table) -> Grid | None:
     return _grid(table.source, table.numbers(mass, _MASS), table.numbers(age, AGE), bands)
 
 
-def _grid(source: str, masses: object, ages: object, columns: pd.DataFrame) -> Grid:
+def _grid(source: str, masses: object, ages: object, columns: pd.DataFrame) -> Tracks:
     bands = [name for name in columns if name == "G" or not _NO_BAND.fullmatch(plain(name))]
-    grid = Grid(
+    grid = Tracks(
         source,
         values.finite(masses, f"the masses in {source}", "jupiterMass"),
         values.finite(ages, f"the ages in {source}", "Myr"),

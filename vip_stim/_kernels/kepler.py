@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from .._base.geometry import Array
-
 MOST_ECCENTRIC = 0.95  # such an orbit reaches 99% of the escape speed
 
 
-def in_plane(mean: Array, e: Array) -> Array:
+def in_plane(mean: np.ndarray, e: np.ndarray) -> np.ndarray:
     """x + iy in semi-major axes, with periastron on +x, from Kepler's equation M = E − e sin E."""
     mean = mean - 2 * np.pi * np.rint(mean / (2 * np.pi))
     anomaly = mean + 0.85 * e * np.sign(mean)
