@@ -83,7 +83,7 @@ JOBS = {
         .contrast_curve([15], 0, **QUIET)
         .detection_probability(GRID, 4, 20, age=20, band="L")
     ),
-    "roc": lambda d: observed(d).roc(15, 300, n_injections=4, seed=0, **QUIET),
+    "roc": lambda d: observed(d).roc(15, 3e-4, n_injections=4, seed=0, **QUIET),
     "image_disk": lambda d: with_ring(d).image_disk(**QUIET),
     "fit_disk": lambda d: with_ring(d).fit_disk(**QUIET),
     "combine_epochs": epochs,

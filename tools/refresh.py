@@ -5,13 +5,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-import astropy.units as u
 import nbformat
 import numpy as np
-from astropy.coordinates import SkyCoord
 from matplotlib.figure import Figure
 from nbclient import NotebookClient
-from scipy import signal
 
 import vip_stim
 from vip_stim._detection.frame import cropped
@@ -21,43 +18,14 @@ ROOT = Path(__file__).parents[1]
 FRAME = 45
 
 
-def ring_image() -> np.ndarray:
-    """Of an inclined ring that is added to the planet-free β Pic cube."""
-    data = vip_stim.datasets.load_betapic(planet_free=True)
-    y, x = np.indices(data.cube.shape[1:]) - 50
-    sky = (x + 1j * y) * np.exp(-1j * np.deg2rad(30))
-    radius = np.hypot(sky.real, sky.imag / np.cos(np.deg2rad(60)))
-    ring = signal.fftconvolve(np.exp(-(((radius - 32) / 2) ** 2) / 2), data.psf_template, "same")
-    frames = np.broadcast_to(40 * ring / ring.max(), data.cube.shape)
-    cube = data.cube + vip_stim.derotate(frames, -data.angle_list)
-    obs = vip_stim.Observation(cube, data.angle_list, data.fwhm, data.psf_template)
-    return obs.image_disk(verbose=False).image
-
-
-def orbit_stack(plsc: float) -> vip_stim.EpochsResult:
-    """Four simulated nights of a faint planet on a circular orbit."""
-    au, distance, mass, nights = 19, 25, 1.4, []
-    for seed, years in enumerate((0, 1.3, 2.4, 4), 4):
-        theta = 200 + 360 * years * np.sqrt(mass / au**3)
-        planet = au / distance / plsc, theta, 27
-        data = vip_stim.datasets.simulate_adi(40, 101, companions=[planet], seed=seed)
-        facts = data.cube, data.angle_list, data.fwhm, data.psf_template
-        nights.append(vip_stim.Observation(*facts, plsc=plsc, epoch=59100 + 365.25 * years))
-    motion = {"pm_ra_cosdec": 60 * u.mas / u.yr, "pm_dec": -110 * u.mas / u.yr}
-    star = SkyCoord(0 * u.deg, 0 * u.deg, distance=distance * u.pc, **motion)
-    return vip_stim.combine_epochs(nights, star, mass, seed=0)
-
-
-def overview(data) -> Figure:
-    """A planet, a disk and a stack along orbits."""
+def overview(data, disk: vip_stim.DiskResult) -> Figure:
+    """Two planets and a disk. Only the JWST frames and Keck's are known to have North up."""
     obs = vip_stim.Observation(data.cube, data.angle_list, data.fwhm, data.psf_template)
-    planet, stack = obs.detect(verbose=False).detection_map, orbit_stack(data.plsc)
+    keck = vip_stim.Observation.read(Path(os.environ["VIP_STIM_DATA"], "kappa_and"), crop=241)
     images = {
-        "β Pic b": (planet, data.plsc, "S/N", 0, 10),
-        "A ring added to β Pic": (ring_image(), data.plsc, "flux a pixel", 0, 40),
-        "Four simulated nights": (
-            (stack.stacked_map, stack.parameters["plsc"], "S/N along the best orbit", 3, 7)
-        ),
+        "β Pic b, NACO": (obs.detect().detection_map, data.plsc, "S/N", -2, 10),
+        "κ And b, NIRC2": (keck.detect().detection_map, keck.plsc, "S/N", -2, 10),
+        "AU Mic, NIRCam": (disk.frame[80:241, 80:241], disk.parameters["plsc"], "MJy/sr", -0.5, 6),
     }
     figure = Figure((11, 3.2), layout="constrained")
     for axes, (title, panel) in zip(figure.subplots(1, 3), images.items(), strict=True):
@@ -67,7 +35,6 @@ def overview(data) -> Figure:
         shown.set_clim(low, high)
         axes.plot(0, 0, "w+")
         axes.set(title=title, xlabel="x (arcsec)", ylabel="y (arcsec)")
-        axes.set(xticks=(-1, 0, 1), yticks=(-1, 0, 1))
         figure.colorbar(shown, label=label, extend="max")
     return figure
 
@@ -91,7 +58,7 @@ def steps(data) -> Figure:
     maps = {
         "the first map, b / σ": cropped(first, first.likelihood.direct),
         "residual_map": found.residual,
-        "detection_map": found.direct,
+        "detection_map": found.whitened,
     }
     figure = Figure((12, 6), layout="constrained")
     panels = figure.subplots(2, 4, sharex=True, sharey=True)
@@ -120,11 +87,11 @@ def rerun(path: Path) -> None:
 def main() -> None:
     os.environ.pop("MPLBACKEND", None)
     data = vip_stim.datasets.load_betapic()
-    overview(data).savefig(ROOT / "docs/overview.png", dpi=80)
     steps(data).savefig(ROOT / "docs/model.png", dpi=90)
     if folder := os.environ.get("WEBB_DATA"):
         obs = vip_stim.Observation.read(Path(folder, "aumic"), select={"FILTER": "F444W"})
-        obs.image_disk().plot().savefig(ROOT / "docs/disk.png", dpi=70)
+        (disk := obs.image_disk()).plot().savefig(ROOT / "docs/disk.png", dpi=70)
+        overview(data, disk).savefig(ROOT / "docs/overview.png", dpi=80)
     for path in map(Path, sys.argv[1:] or sorted(ROOT.glob("notebooks/*.ipynb"))):
         rerun(path)
 

@@ -37,7 +37,7 @@ from ._disks.removal import limit_on_disk, without_disk
 from ._disks.result import DiskResult, disk_result, require_same_frames
 from ._frames.checks import as_exposures
 from ._frames.exposures import Exposures
-from ._frames.memory import require_room_for_search
+from ._frames.memory import processes_that_fit, require_room_for_search
 from ._frames.registration import star_error
 from ._io.facts import EXPOSURES, read_facts
 from ._io.results import Result
@@ -434,6 +434,11 @@ class Observation:
     def _with_frames(self, data: Exposures) -> "Observation":
         other = copy.copy(self)
         other.__setstate__((data, self._inputs, self._nproc))
+        return other
+
+    def _on_all_cores(self) -> "Observation":
+        other = copy.copy(self)
+        other.__setstate__((self._data, self._inputs, processes_that_fit(self._data)))
         return other
 
     @contextmanager

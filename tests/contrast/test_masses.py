@@ -93,6 +93,11 @@ def test_a_band_named_m_is_no_mass():
     assert_allclose(curve(13.5).mass_limits(table, 0, 10, band="M'")["mass"], 10)
 
 
+def test_a_band_named_l_is_no_luminosity():
+    table = {"mass": [1, 100] * 2, "age": [1, 1, 9, 9], "L": [20, 10] * 2}
+    assert_allclose(curve(15).mass_limits(table, 0, 10, age=3, band="L")["mass"], 10)
+
+
 def test_janskys_need_only_a_zero_point(grid):
     table = curve(3, column="flux_jy").mass_limits(
         grid, None, 10, age=10, band="Lp", zero_point=100, plot=True

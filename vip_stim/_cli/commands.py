@@ -21,7 +21,7 @@ from .._prepare.values import as_seed
 from ..datasets import simulate_adi
 from ..observation import READ_OPTIONS, Observation
 from .runs import ERRORS, RUN_FILES, whole_job
-from .stars import is_table
+from .stars import is_table, stars_at_a_time, stars_of
 from .surveys import run_survey
 from .words import as_options, cube_and_angles, star_of
 
@@ -70,7 +70,11 @@ def _read(flags: dict[str, Any]) -> tuple[Observation, dict[str, Any]]:
     options = as_options(flags)
     files = cube_and_angles(options.pop("files"), options["angle_key"], options["column"])
     facts = {name: options.pop(name) for name in options.keys() & READ_OPTIONS - {"verbose"}}
-    return Observation.read(*files, **facts, verbose=options["verbose"]), options
+    nproc = facts.pop("nproc")
+    obs = Observation.read(
+        *files, **facts, nproc=1 if nproc is None else nproc, verbose=options["verbose"]
+    )
+    return obs._on_all_cores() if nproc is None else obs, options
 
 
 def _keep_epochs_apart(command: str, folder: Path, names: list[str]) -> None:
@@ -129,6 +133,7 @@ def _survey(flags: dict[str, Any], folder: Path, figure_format: str, overwrite: 
     options = as_options(flags)
     stars, nproc, verbose = (options.pop(name) for name in ("files", "nproc", "verbose"))
     stars = stars[0] if len(stars) == 1 and is_table(stars[0]) else stars
+    nproc = stars_at_a_time(stars_of(stars, options)) if nproc is None else nproc
     fared = run_survey(stars, folder, options, figure_format, overwrite, nproc, verbose)
     return int((fared["status"] == "failed").any())
 

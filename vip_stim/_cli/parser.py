@@ -229,7 +229,7 @@ def _data(add: Add) -> None:
     add("--psf FILE", text, type=Path)
     text = "inner radius in pixels (default one FWHM), or an image, nonzero where to search"
     add("--mask R|FILE", text)
-    add("--nproc N", "threads or processes (default 1)", type=int, default=1)
+    add("--nproc N", "threads or processes (default all cores that memory allows)", type=int)
 
 
 def _epochs(add: Add) -> None:

@@ -13,6 +13,7 @@ from .._io import text
 from .._io.files import content
 from .._io.quantities import plain
 from .._prepare import values
+from .._prepare.limits import room_for
 from ..observation import READ_OPTIONS
 from .parser import UsageError, parse
 from .runs import ERRORS
@@ -25,6 +26,7 @@ _OTHERS = "folder", "star", "comment"
 _FLAGS = OPTIONS - {"cube", "angles", "psf_template", "cube_ref", "inputs", "nproc"}
 _LISTS = "fwhm", "cxy", "starphot", "nd_factor", "wavelengths", "spectrum", "smear"
 _OWN = "starphot", "star_mag"  # which no two stars share
+_FILES_WORTH, _STARS_EACH = 20, 3
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -69,6 +71,13 @@ def stars_of(given: Any, shared: Mapping[str, Any]) -> list[Target]:
             f"column star names them; these are {[star.name for star in stars]}"
         )
     return stars
+
+
+def stars_at_a_time(stars: list[Target]) -> int:
+    """A job takes some times its files' size, and a process is worth starting for a few."""
+    files = ([*s.path.glob("*")] if s.path.is_dir() else [s.path] for s in stars)
+    largest = max(sum(one.stat().st_size for one in some if one.is_file()) for some in files)
+    return min(room_for(_FILES_WORTH * largest), -(-len(stars) // _STARS_EACH))
 
 
 def as_text(words: str) -> str:

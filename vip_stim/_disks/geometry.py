@@ -6,7 +6,7 @@ from inspect import signature
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, signal
+from scipy import optimize
 
 from .._base.geometry import Array, centred, places, value_at
 from .._base.messages import StimWarning, progress, warn
@@ -17,7 +17,7 @@ from .._model.likelihood import Likelihood
 from .._model.noise import Noise
 from .._prepare import values as checks
 from .fitting import OPAQUE
-from .imaging import Disk
+from .imaging import Disk, blurred
 from .ring import conventional, first_guesses, ring
 
 Model = Callable[..., Any]  # from named values to an image before the PSF, in the cube's units
@@ -70,7 +70,7 @@ def fitted_model(
     draw = partial(ring, sky.shape) if model is None else _checked(model, sky.shape)
 
     def seen(values: Mapping[str, float]) -> Array:
-        return signal.fftconvolve(draw(**values), psf, "same")
+        return blurred(draw(**values), psf)
 
     def to_image(first: Mapping[str, float]) -> tuple[float, dict[str, float]]:
         def misses(shares: Array) -> Array:

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from .._base.geometry import MEDIAN_PER_SIGMA, Array, places, radial_mean, ring_medians, value_at
 from .._detection.search import RESOLVED, Search
@@ -71,7 +71,7 @@ def image_disk(
     scatter, is_high = fit.scatter(), (heights > threshold) & region
     fit.unshrink(_islands(fit.seen(fit.fluxes) > scatter, is_high))
     (fluxes, sharp), scatter = fit.image(), value_at(scatter, on_sky, "nearest")
-    image = signal.fftconvolve(fluxes, fit.psf, "same")
+    image = blurred(fluxes, fit.psf)
     error = np.sqrt(scatter**2 + fit.unknown(image) ** 2 + (_FLOOR * image) ** 2)
     left, stack = fit.left(), fit.less_image()
     return Disk(
@@ -118,6 +118,12 @@ def _starts(search: Search, asked: Sequence[complex], threshold: float) -> list[
 def _are_near(sources: Sequence[Source], where: Sequence[complex], fwhm: float) -> Array:
     away = np.array([source.place for source in sources], complex)[:, None] - np.array(where)
     return (np.abs(away) < RESOLVED * fwhm).any(axis=1)
+
+
+def blurred(image: Array, psf: Array) -> Array:
+    from scipy.signal import fftconvolve  # a quarter of a second, which no other job should pay
+
+    return fftconvolve(image, psf, "same")
 
 
 def _islands(is_lit: Array, is_high: Array) -> Array:

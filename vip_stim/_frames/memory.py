@@ -7,8 +7,10 @@ from .._kernels.pca import solver_bytes
 from .._prepare.binning import bins_of
 from .._prepare.cubes import Cube, is_large
 from .._prepare.library import MOST_FRAMES
-from .._prepare.limits import check_memory
+from .._prepare.limits import check_memory, room_for
 from .exposures import Exposures
+
+_WORTH_A_PROCESS = 1e8  # bytes, as of 60×250×250: two processes then gain more than they cost
 
 
 def whitening_bytes(frames: Cube, angles: Array, fwhm: float, has_references: bool) -> float:
@@ -43,6 +45,12 @@ def require_room(needed: float, frames: Cube, processes: int = 0) -> None:
 def require_room_for_search(data: Exposures, processes: int = 0) -> None:
     each = whitening_bytes(data.cube, data.angles, data.widths.min(), data.references is not None)
     require_room(each * max(processes, 1), data.cube, processes)
+
+
+def processes_that_fit(data: Exposures) -> int:
+    """As many as there are cores and memory for; 1 if the job is too small to gain."""
+    each = whitening_bytes(data.cube, data.angles, data.widths.min(), data.references is not None)
+    return room_for(each + 2 * cube_bytes(data.cube)) if each > _WORTH_A_PROCESS else 1
 
 
 def require_room_for_a_map(frames: Cube, angles: Array, fwhm: float, has_references: bool) -> None:

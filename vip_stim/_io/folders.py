@@ -336,9 +336,9 @@ def _warn_of_pointings(files: Scans) -> None:
 
 
 def _degrees(value: object, is_ra: bool) -> float:
-    from astropy.coordinates import Angle
-
     if re.search(r"\d[: ]\d", str(value)):
+        from astropy.coordinates import Angle
+
         with suppress(ValueError), ignoring(module="astropy"):  # it warns of 60 seconds
             return float(Angle(value, "hourangle" if is_ra else "deg").deg)
     return number(value)

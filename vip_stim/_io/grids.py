@@ -40,7 +40,7 @@ class Tracks(NamedTuple):
     source: str
     masses: Array  # Jupiter's
     ages: Array  # Myr
-    bands: pd.DataFrame  # absolute magnitudes; NaN where there is none
+    bands: pd.DataFrame  # absolute magnitudes, NaN where there is none; and any other columns
 
     def isochrone(self, age: float | None, band: str | None) -> tuple[Array, Array]:
         """Rising masses and their magnitudes, which are interpolated in the age's logarithm."""
@@ -62,9 +62,12 @@ class Tracks(NamedTuple):
 
 
 def band_among(names: list[str], band: str | None, source: str) -> str:
+    if band in names:  # even one that might be a luminosity or a radius, as L and R
+        return str(band)
+    names = [name for name in names if not _NO_BAND.fullmatch(plain(name))]
     alike = [name for name in names if band is None or name.casefold() == str(band).casefold()]
-    if band in names or len(alike) == 1:
-        return str(band) if band in names else alike[0]
+    if len(alike) == 1:
+        return alike[0]
     fault = "several bands, so choose one with band" if band is None else f"no band {band!r}"
     raise ValueError(f"{source} has {fault}; its bands are {', '.join(names) or 'none'}")
 
@@ -111,12 +114,11 @@ def as_grid(table: Table) -> Tracks | None:
 
 
 def _grid(source: str, masses: object, ages: object, columns: pd.DataFrame) -> Tracks:
-    bands = [name for name in columns if name == "G" or not _NO_BAND.fullmatch(plain(name))]
     grid = Tracks(
         source,
         values.finite(masses, f"the masses in {source}", "jupiterMass"),
         values.finite(ages, f"the ages in {source}", "Myr"),
-        columns[bands],
+        columns,
     )
     if (grid.masses <= 0).any() or (grid.ages <= 0).any():
         raise ValueError(f"{source} has a mass or an age that is not above zero")

@@ -1,10 +1,12 @@
 """The sizes that are refused: those past the package's limits, or past the free memory."""
 
 import psutil
+from joblib import cpu_count
 
 MAX_CHANNELS = 10_000
 MAX_FRAMES = 1_000_000
 MAX_SIDE = 8192
+_PYTHON = 3e8  # bytes of a process that has imported all that a job needs
 
 
 def check_size(shape: tuple[int, ...], name: str) -> None:
@@ -20,6 +22,11 @@ def check_size(shape: tuple[int, ...], name: str) -> None:
         raise ValueError(
             f"{name} has {channels} channels and the limit is {MAX_CHANNELS}; bin them"
         )
+
+
+def room_for(each: float) -> int:
+    """How many processes can each have a core and so many bytes, in half of the free memory."""
+    return int(max(min(cpu_count(), psutil.virtual_memory().available / 2 // (each + _PYTHON)), 1))
 
 
 def check_memory(needed: float, shape: tuple[int, ...], job: str) -> None:
