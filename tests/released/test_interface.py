@@ -26,7 +26,8 @@ CHANGED = {
     ("vip_stim.Observation.measure", "cxy_error"),
     ("vip_stim.read_sequence", "angle_sign"),
     *(
-        f"{name} --angle-sign"
+        f"{name} {flag}"
+        for flag in ["--angle-sign", "--nproc"]
         for name in ["run", "survey", "detect", "disk", "roc", "completeness"]
     ),
     "detect --method",
