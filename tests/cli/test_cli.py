@@ -168,6 +168,7 @@ def passed(here, sim, monkeypatch):
         return []
 
     monkeypatch.setattr(Observation, "__init__", observation)
+    monkeypatch.setattr(Observation, "_on_all_cores", lambda obs: obs)
     for name in commands._JOBS:
         monkeypatch.setitem(commands._JOBS, name, job)
     return seen

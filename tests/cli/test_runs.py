@@ -277,3 +277,14 @@ def test_speckles_that_never_change_give_the_width_where_there_are_references():
     data = simulate_rdi(2, 71, fwhm=4, drift=1e-6, dither=0, seed=1)
     obs = Observation(data.cube, data.angle_list, cube_ref=data.cube_ref)
     assert obs.fwhm == pytest.approx(4, rel=0.05)
+
+
+@pytest.mark.slow
+def test_all_cores_give_what_one_does(here, monkeypatch):
+    monkeypatch.setattr("vip_stim._frames.memory._WORTH_A_PROCESS", 0)
+    monkeypatch.setattr("vip_stim._prepare.limits.cpu_count", lambda: 2)
+    assert Observation.read("A/cube.fits", "A/pa.fits")._on_all_cores()._nproc == 2
+    for folder, flags in (("all", ""), ("one", "--nproc 1")):
+        assert command(f"run A/cube.fits A/pa.fits --out {folder} --quiet {flags}") == 0
+    for name in ("companions.csv", "completeness.csv"):
+        pd.testing.assert_frame_equal(table(f"all/{name}"), table(f"one/{name}"), rtol=1e-3)

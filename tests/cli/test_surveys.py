@@ -42,7 +42,7 @@ def test_a_table_gives_each_star_its_flux_and_masses():
     star("A"), star("B", 10)
     Path("grid.csv").write_text(GRID)
     Path("stars.csv").write_text(
-        "Folder;starphot;distance;age;star_mag\r\nA;1e6;10;10;5\r\nB;1e7;10;10;5\r\n"
+        "Folder;starphot;Distance (pc);Age [Myr];star_mag\r\nA;1e6;10;10;5\r\nB;1e7;10;10;5\r\n"
     )
     words = "survey stars.csv --angles pa.txt --fwhm 4 --plsc 0.03 --smear 0 --isochrone grid.csv"
     assert main([*words.split(), "--band", "Lp", "--out", "out", "--quiet"]) == 0
@@ -59,6 +59,9 @@ def test_a_table_gives_each_star_its_flux_and_masses():
         pd.read_csv("out/survey_probability.csv")["stars"], 2 * own["probability"], atol=0.02
     )
     assert Path("out/survey_probability.png").exists()
+    Path("stars.csv").write_text(Path("stars.csv").read_text().replace("10;10;5", "10;10;-4"))
+    assert main([*words.split(), "--band", "Lp", "--out", "out", "--quiet"]) == 0
+    assert pd.read_csv("out/survey_stars.csv")["messages"].str.contains("has no mass").all()
 
 
 def test_cells_are_read_as_the_flags_are():
@@ -84,6 +87,7 @@ def test_cells_are_read_as_the_flags_are():
     ("table", "cause"),
     [
         ("folder,starphto\nA,1\n", "starphto"),
+        ("folder,age (Gyr)\nA,1\n", "give age in myr"),
         ("folder,crop\nA,wide\n", "row 1.*wide"),
         ("folder,fwhm\nA,4 px\n", "row 1.*4 px"),
         ("folder,crop\nA,41\n,41\n", "no folder or cube in its row 2"),

@@ -71,8 +71,11 @@ def _separation(row: dict[str, Any]) -> str:
 
 def _place_and_flux(row: dict[str, Any]) -> str:
     column = next(name for name in ("contrast", "flux_jy", "flevel") if name in row)
-    text = f"{_separation(row)} at position angle {row['position_angle']:.1f}°"
     if row["status"] != "measured":
-        return f"{text}, {row['status']}"
+        return f"{_separation(row)} at position angle {row['position_angle']:.1f}°, {row['status']}"
+    arcsec = row.get("separation_arcsec_error")
+    error = f"{row['separation_error']:.2f}" if arcsec is None else f"{arcsec:.3f}"
+    text = f"{_separation(row)} ± {error} at position angle {row['position_angle']:.1f}° ± "
+    text += f"{row['position_angle_error']:.1f}"
     text += f", {column} {row[column]:.3g} ± {row[f'{column}_error']:.2g}"
     return text + ", wider than the PSF" * row["extended"]

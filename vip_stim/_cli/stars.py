@@ -1,6 +1,7 @@
 """A survey's stars, from a list of folders or from a table with a row for each."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -27,6 +28,15 @@ _FLAGS = OPTIONS - {"cube", "angles", "psf_template", "cube_ref", "inputs", "npr
 _LISTS = "fwhm", "cxy", "starphot", "nd_factor", "wavelengths", "spectrum", "smear"
 _OWN = "starphot", "star_mag"  # which no two stars share
 _FILES_WORTH, _STARS_EACH = 20, 3
+_UNITS = {
+    "distance": "(pc|parsec)",
+    "age": "myr",
+    "star_mag": "mag",
+    "zero_point": "jy",
+    "plsc": "(arcsec|arcsec_pix|arcsec_px)",
+    **dict.fromkeys(["fwhm", "crop", "mask"], "(px|pix|pixel)"),
+    **dict.fromkeys(["psf_exposure", "cube_exposure"], "(s|sec)"),
+}
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -123,7 +133,7 @@ def _rows(table: Any) -> list[dict[str, Any]]:
         words = "\n".join("" if line.lstrip().startswith("#") else line for line in lines)
         parsed = text.read_written(words, source, [*OPTIONS, *FACTS, *_OTHERS], None)
         columns = {column.name: [*column.cells] for column in parsed if column.name}
-    columns = {plain(name): cells for name, cells in columns.items()}
+    columns = dict(_without_unit(name, cells, source) for name, cells in columns.items())
     values.refuse_unknown(columns, sorted({*OPTIONS, *FACTS, *_OTHERS}), source)
     rows = []
     for number, cells in enumerate(zip(*columns.values(), strict=True), 1):
@@ -140,6 +150,16 @@ def _rows(table: Any) -> list[dict[str, Any]]:
         except (UsageError, ValueError) as error:
             raise ValueError(f"{source}, row {number}: {str(error).split('; see')[0]}") from None
     return rows
+
+
+def _without_unit(heading: str, cells: list[Any], source: str) -> tuple[str, list[Any]]:
+    """A heading may name its column's own unit, as "Distance (pc)" does."""
+    name, unit, *_ = map(plain, [*re.split(r"[(\[]", heading), ""])
+    if unit and name in _UNITS and not re.fullmatch(_UNITS[name] + "s?", unit):
+        raise ValueError(
+            f"{source} has {heading!r}; give {name} in {_UNITS[name].strip('()').split('|')[0]}"
+        )
+    return name if name in _UNITS else plain(heading), cells
 
 
 def _value(key: str, cell: Any) -> Any:

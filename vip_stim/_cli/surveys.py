@@ -96,7 +96,10 @@ def run_survey(
 
     def gather(star: Target) -> None:
         try:
-            kept[star.name] = gathered(star, out / star.folder)
+            with collecting() as said:
+                kept[star.name] = gathered(star, out / star.folder)
+            status, earlier = outcomes[star.name]
+            outcomes[star.name] = status, as_text(" | ".join(filter(None, [earlier, *said])))
         except (OSError, ValueError) as error:
             advice = f"; delete {out / star.folder} to do it again"
             outcomes[star.name] = "failed", as_text(_one_line(error) + advice)
@@ -128,6 +131,8 @@ def run_survey(
         counts = (f"{n} {how}" for how, n in fared["status"].value_counts().sort_index().items())
         where = as_text(str(out / names[0]))
         print(f"Stars: {', '.join(counts)}. {fared['candidates'].sum()} candidate(s) in {where}")
+        if writers[-1] is not None:
+            print(f"Masses are from this table and grid. See also {names[-1]}")
     # Last, since a user's filter may turn a warning into an error.
     for row in fared[fared["status"] == "failed"].itertuples():
         warn(f"{row.star} failed: {row.messages}", StimWarning)

@@ -172,7 +172,8 @@ class CompletenessResult(Result):
         -------
         DataFrame
             The ``probability`` for each ``mass`` from 0.1 to 100 Jupiter masses, and each
-            semi-major axis ``sma_au`` from 0.1 to 10,000. It is 0 below the grid's lightest mass.
+            semi-major axis ``sma_au`` from 0.1 to 10,000. It is 0 below the grid's lightest mass,
+            and a lower limit above its heaviest.
         """
         magnitudes = Magnitudes.of(self.limits, star_mag, distance, zero_point)
         if "separation_arcsec" not in self.limits:

@@ -91,7 +91,7 @@ class DiskFit(Result):
         lines, plsc = [table_text(self._table(), ".5g", error=".2g")], self.parameters["plsc"]
         if self.parameters["model"] == "ring" and plsc:
             lines.append(
-                f"Lengths are in pixels; the radius is {plsc * self.values['radius']:.3f}″."
+                f"Lengths are in pixels of {plsc:.4g}″, and flux is the sum of the pixels' values."
             )
         lines.append(f"The model misses the image by {self.parameters['misfit']:.1f} errors RMS.")
         return "\n".join(lines)

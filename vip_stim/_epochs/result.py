@@ -245,7 +245,7 @@ def _draw_motion(axes: "Axes", row: pd.Series, own: pd.DataFrame, track: pd.Data
     seen, names = own[own["status"].isin(SEEN)], ["ra_offset", "dec_offset"]
     track = track.set_index("epoch")
     curve = 1000 * (track - track.loc[seen["epoch"].iloc[0]] + seen[names].iloc[0])
-    axes.plot(*curve.to_numpy().T, color=OPPOSITE, lw=1, label="a distant star")
+    axes.plot(*curve.to_numpy().T, color=OPPOSITE, lw=1, label="a distant star at rest")
     axes.plot(*curve.loc[own["epoch"]].to_numpy().T, "o", color=OPPOSITE, mfc="white")
     places = 1000 * seen[names].to_numpy()
     for epoch, place in zip(seen["epoch"], places, strict=True):

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._base.geometry import Array
+from .._base.messages import StimWarning, warn
 from .._base.types import Date, FilePath, TableLike
 from .._io.atomic import Writer
 from .._io.results import Result, aperture_correction_note
@@ -117,7 +118,17 @@ class MeasurementResult(Result):
         `CompletenessResult.mass_limits`.
         """
         magnitudes = Magnitudes.of(self.companions, star_mag, distance, zero_point)
-        return companion_masses(self.companions, magnitudes, as_isochrone(isochrone, age, band))
+        table = companion_masses(
+            self.companions, magnitudes, model := as_isochrone(isochrone, age, band)
+        )
+        for row in table[table["mass"].isna() & (table["status"] == "measured")].itertuples():
+            warn(
+                f"candidate {row.candidate} has no mass: its absolute magnitude, "
+                f"{row.absolute_mag:.1f}, is beyond the isochrone, whose masses are from "
+                f"{model.masses[0]:.3g} to {model.masses[-1]:.3g}",
+                StimWarning,
+            )
+        return table
 
     def _draw(self, figure: "Figure") -> None:
         from .figure import draw
