@@ -87,6 +87,13 @@ def test_what_a_grid_lacks_is_listed(grid, choice, cause):
         curve(9).mass_limits(grid, 0, 10, **choice)
 
 
+def test_one_age_cut_from_a_grid_needs_no_age_and_keeps_its_unit(tmp_path):
+    rule = "-" * 20
+    words = f" t (Gyr) = 0.02\n{rule}\n M/Ms  Lp\n{rule}\n 0.001 20\n 0.1 10\n{rule}\n"
+    (path := tmp_path / "isochrone.txt").write_text(words)
+    assert_allclose(curve(15).mass_limits(path, 0, 10)["mass"], 0.01)
+
+
 def test_a_band_named_m_is_no_mass():
     table = {"mass": [1, 100], "H": [25, 9], "mag": [20, 10], "M'": [19, 8]}
     assert_allclose(curve(15).mass_limits(table, 0, 10)["mass"], 10)

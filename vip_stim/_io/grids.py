@@ -42,14 +42,13 @@ class Tracks(NamedTuple):
     ages: Array  # Myr
     bands: pd.DataFrame  # absolute magnitudes, NaN where there is none; and any other columns
 
-    def isochrone(self, age: float | None, band: str | None) -> tuple[Array, Array]:
+    def span(self, rows: Array | slice = slice(None)) -> str:
+        return f"{self.ages[rows].min():.4g} to {self.ages[rows].max():.4g} Myr"
+
+    def isochrone(self, age: float, band: str | None) -> tuple[Array, Array]:
         """Rising masses and their magnitudes, which are interpolated in the age's logarithm."""
         magnitudes = self.bands[band_among([*self.bands], band, self.source)].to_numpy()
         is_known, masses, found = np.isfinite(magnitudes), np.unique(self.masses), []
-        ages = self.ages[is_known]
-        span = f"{ages.min():.4g} to {ages.max():.4g} Myr" if len(ages) else "no age"
-        if age is None:
-            raise ValueError(f"{self.source} is a grid from {span}; give the star's age in Myr")
         for mass in masses:
             own = np.flatnonzero(is_known & (self.masses == mass))
             own = own[np.argsort(self.ages[own])]
@@ -57,6 +56,7 @@ class Tracks(NamedTuple):
             is_spanned = len(own) and after[0] < _SAME_AGE and after[-1] > -_SAME_AGE
             found.append(np.interp(0, after, magnitudes[own]) if is_spanned else np.nan)
         if (is_found := np.isfinite(found)).sum() < 2:
+            span = self.span(is_known if is_known.any() else slice(None))
             raise ValueError(f"{self.source} has no isochrone at {age:g} Myr; it runs from {span}")
         return masses[is_found], np.array(found)[is_found]
 

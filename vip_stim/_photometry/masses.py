@@ -93,14 +93,19 @@ def companion_masses(
 def as_isochrone(given: FilePath | TableLike, age: ArrayLike | None, band: str | None) -> Isochrone:
     """From a grid at an `age`, in Jupiter masses; or from a table of one age, in its own unit."""
     myr = None if age is None else values.positive(age, "age", "Myr")
-    if not isinstance(given, str | os.PathLike):
-        table = as_table(given, "isochrone")
-    elif grid := read_grid(path := Path(given).expanduser()):
+    path = Path(given).expanduser() if isinstance(given, str | os.PathLike) else None
+    if path and myr is not None and (grid := read_grid(path)):
         return _checked(*grid.isochrone(myr, band))
-    else:
-        table = read_table(path, [_MASS, _MAGNITUDE, AGE])
-    if myr is None:
-        return _checked(*_of_one_age(table, band))
+    try:
+        table = read_table(path, [_MASS, _MAGNITUDE, AGE]) if path else as_table(given, "isochrone")
+        if myr is None:
+            return _checked(*_of_one_age(table, band))
+    except (ValueError, IsADirectoryError):
+        if path and myr is None and (grid := read_grid(path)):
+            raise ValueError(
+                f"{path} is a grid from {grid.span()}; give the star's age in Myr"
+            ) from None
+        raise
     if (grid := as_grid(table)) is None:
         raise ValueError(
             f"{table.source} needs columns mass and age to give an isochrone at an age"
