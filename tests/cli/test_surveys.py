@@ -88,6 +88,7 @@ def test_cells_are_read_as_the_flags_are():
     [
         ("folder,starphto\nA,1\n", "starphto"),
         ("folder,age (Gyr)\nA,1\n", "give age in myr"),
+        ("folder,starphot\nA,2 100 000\n", "one number or several"),
         ("folder,crop\nA,wide\n", "row 1.*wide"),
         ("folder,fwhm\nA,4 px\n", "row 1.*4 px"),
         ("folder,crop\nA,41\n,41\n", "no folder or cube in its row 2"),
@@ -100,6 +101,12 @@ def test_a_bad_table_is_refused_before_anything_is_written(table, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         survey("stars.csv", "out")
     assert not Path("out").exists()
+
+
+def test_a_table_with_tabs_keeps_its_greek():
+    Path("stars.tsv").write_text("folder\tstar\tcrop\nHD1\tβ Pic\t101.0\nB\t51 Eri\t81\n", "utf-8")
+    first, _ = stars_of("stars.tsv", {})
+    assert (first.name, first.options) == ("β Pic", {"crop": 101})
 
 
 def test_other_files_are_not_answered_with_old_results():

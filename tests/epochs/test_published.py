@@ -64,6 +64,12 @@ def test_a_bad_cell_is_named(change, cause):
         combine_epochs([table(circling(0.3, 1, MJD)).assign(**change)], STAR, MASS)
 
 
+def test_a_spreadsheets_error_is_no_comment(tmp_path):
+    (path := tmp_path / "a.csv").write_text("epoch,object,sep,sep_err,pa,pa_err\n#REF!,1,3,1,9,1\n")
+    with pytest.raises(ValueError, match="'#REF!' is no date"):
+        read_astrometry(path, "table")
+
+
 def test_a_table_alone_is_judged_written_and_read(tmp_path):
     tracks = drifting(0.2 - 0.3j, MJD, STAR), circling(0.3, 1, MJD)
     both = pd.concat([table(track, number=n) for n, track in enumerate(tracks, 1)])

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from .._io import text
-from .._io.files import content
 from .._io.quantities import plain
 from .._prepare import values
 from .._prepare.limits import room_for
@@ -23,7 +22,7 @@ from .words import as_options
 OPTIONS = READ_OPTIONS - {"angle_list", "verbose"} | {*ERRORS, "fap", "seed"}
 FACTS = {"distance", "age", "star_mag", "zero_point", "band", "isochrone"}  # for masses
 FILES = "cube", "angles", "psf", "ref", "mask", "transmission", "wavelengths", "spectrum", "smear"
-_OTHERS = "folder", "star", "comment"
+_OTHERS = "folder", "star", "comment", "comments", "notes", "remarks"
 _FLAGS = OPTIONS - {"cube", "angles", "psf_template", "cube_ref", "inputs", "nproc"}
 _LISTS = "fwhm", "cxy", "starphot", "nd_factor", "wavelengths", "spectrum", "smear"
 _OWN = "starphot", "star_mag"  # which no two stars share
@@ -129,9 +128,7 @@ def _rows(table: Any) -> list[dict[str, Any]]:
         source, columns = "the table of stars", {str(name): [*table[name]] for name in table}
     else:
         source, path = str(table), Path(table).expanduser()
-        lines = text.decoded(content(path), source).splitlines()
-        words = "\n".join("" if line.lstrip().startswith("#") else line for line in lines)
-        parsed = text.read_written(words, source, [*OPTIONS, *FACTS, *_OTHERS], None)
+        parsed = text.read_commented(path, [*OPTIONS, *FACTS, *_OTHERS])
         columns = {column.name: [*column.cells] for column in parsed if column.name}
     columns = dict(_without_unit(name, cells, source) for name, cells in columns.items())
     values.refuse_unknown(columns, sorted({*OPTIONS, *FACTS, *_OTHERS}), source)
@@ -173,6 +170,9 @@ def _value(key: str, cell: Any) -> Any:
         return values.number(float(cell.replace(",", ".")), key)
     if key not in _FLAGS:
         return cell
+    if re.fullmatch(r"\d{1,3}(\s\d{3})+([.,]\d+)?", cell) and key == "starphot":
+        raise ValueError(f"{cell!r} may be one number or several; write 1200300, or 1.2e2 3e2")
+    cell = re.sub(r"^(\d+)\.0+$", r"\1", cell)
     flag = f"--{key.replace('_', '-')}"
     words = cell.split() if key in _LISTS and not cell[0].isalpha() else [cell]
     if key == "select":

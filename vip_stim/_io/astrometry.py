@@ -8,7 +8,6 @@ import pandas as pd
 from .._base.geometry import Array
 from .._prepare import values
 from . import text
-from .files import content
 
 _FORMS = {
     "radec": ("raoff", "raoff_err", "decoff", "decoff_err", "radec_corr"),
@@ -46,11 +45,7 @@ def read_astrometry(given: Path | pd.DataFrame, source: str) -> pd.DataFrame:
 def _as_text(given: Path | pd.DataFrame, source: str) -> pd.DataFrame:
     if isinstance(given, pd.DataFrame):
         return given.astype(object).where(given.notna(), "").astype(str)
-    lines = text.decoded(content(given), source).splitlines()
-    lines = ["" if line.lstrip().startswith("#") else line.split("#")[0] for line in lines]
-    if not any(mark in "".join(lines) for mark in ",;\t"):
-        lines = ["\t".join(line.split()) for line in lines]
-    columns = text.read_written("\n".join(lines), source, _NAMES, None)
+    columns = text.read_commented(given, _NAMES)
     return pd.DataFrame(
         {column.name: [cell.strip() for cell in column.cells] for column in columns}
     )

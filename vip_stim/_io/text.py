@@ -10,12 +10,14 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import charset_normalizer
 import numpy as np
 
 from .._base.geometry import Array
+from .files import content
 from .quantities import Quantity, plain
 
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf)°?", re.IGNORECASE)
@@ -121,6 +123,17 @@ def read_written(text: str, source: str, names: Collection[str], count: int | No
     ):
         del rows[0]  # units
     return _down(rows, headings, [""] * len(headings), source)
+
+
+def read_commented(path: Path, names: Collection[str]) -> list[Column]:
+    """The same from a file, without its comments. A spreadsheet's #DIV/0! is none."""
+    lines = decoded(content(path), str(path)).splitlines()
+    lines = [re.sub(r"(^|\s)#(?![A-Z/0]+[!?]|N/A|\d).*", "", line) for line in lines]
+    if not any(mark in "".join(lines) for mark in ",;\t"):
+        lines = ["\t".join(line.split()) for line in lines]
+    if not any(lines):
+        raise ValueError(f"{path} is empty")
+    return read_written("\n".join(lines), str(path), names, None)
 
 
 def _filled(rows: list[_Row]) -> list[_Row]:
@@ -245,10 +258,13 @@ def numbers(column: Column, source: str, may_be_large: bool, blank: str = "") ->
     return floats
 
 
-def decoded(content: bytes, source: str) -> str:
+def decoded(data: bytes, source: str) -> str:
     # Digits are the same in every legacy code page, so one stands for them all.
     encodings = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
-    best = charset_normalizer.from_bytes(content, cp_isolation=encodings, threshold=np.inf).best()
+    matches = charset_normalizer.from_bytes(data, cp_isolation=encodings, threshold=np.inf)
+    best = matches.best()
+    if best is not None and best.encoding == "latin_1":  # text is hardly valid UTF-8 by chance
+        best = next((match for match in matches if match.encoding == "utf_8"), best)
     text = re.sub(r"\0+(?=[,;\t\r\n\"])", "", str(best or ""))  # padding from a fixed-width export
     if "\0" in text:
         raise ValueError(f"{source} is not FITS, .npy or text")
