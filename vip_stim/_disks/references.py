@@ -53,9 +53,10 @@ class ReferenceFit(ImageFit):
         self._unit_images: dict[complex, Array] = {}
         self.curvature = self._curvature
 
-        self._starless = self._without_starlight(0.0)
+        # A disk makes the speckles seem ill matched, so at first no halo is allowed for.
+        self._first, halo = self._without_starlight(0.0)
+        self._starless = Starless(self._first, 0 * halo)
         self.learn()
-        self._first = self._starless.frames
         # Even a small weight lets a wide disk bend the starlight, so that is refitted without it.
         self.settle()
         light = self.sky.forward(self.image()[0], self.spectrum)

@@ -18,6 +18,7 @@ from .fitting import SELECTION_BIAS, STEPS, ImageFit, threshold_of
 
 _KAPPA = 1.7  # chosen on the benchmark's tuning disks
 _PLAIN_ROUNDS = 3
+_COVERED = 0.8  # the least share of the frames that must hold a pixel of the image
 # What is lost or gained because a disk is its own reference, as shares of its circle's mean and of
 # its own light. They cover the misses of the benchmark's disks.
 _UNSEEN, _SUBTRACTED = 0.4, 0.12
@@ -51,7 +52,9 @@ class RotationFit(ImageFit):
         radius, coverage = np.abs(canvas.places), canvas.from_sky(likelihood.second_coverage)
         seen = coverage > 0.8 * coverage[radius < field_radius(sky.shape)].max()
         sigma = measured_noise(canvas, a, self._twin, seen & (radius > sky.fwhm))
-        self.prior = self._prior(a, sigma, canvas.inside)
+        # Where frames end, the curvature is far from the truth, and an edge would grow into a disk.
+        covered = value_at(likelihood.coverage, canvas.places)
+        self.prior = self._prior(a, sigma, canvas.inside & (covered > _COVERED * covered.max()))
 
     def step(self, known: Array | float = 0.0) -> float:
         """`known` is as in `Prior.penalties`."""
