@@ -86,7 +86,7 @@ class ImageFit(ABC):
         """Each patch's significance in σ."""
 
     @abstractmethod
-    def threshold(self, region: Array, fap: float) -> float:
+    def threshold(self, region: Array, fap: float) -> Array | float:
         """The height that any line or blob passes with that probability, if there is only noise."""
 
     @abstractmethod

@@ -39,7 +39,7 @@ class Disk(NamedTuple):
     frame: Array  # the data less the starlight and the points
     frame_error: Array
     passed: Array  # the coronagraph's mean transmission
-    threshold: float  # σ, that a patch must pass
+    threshold: float  # σ, that a patch must pass at least
     spectrum: Array
     psf: Array  # for that spectrum
     is_settled: bool
@@ -83,7 +83,7 @@ def image_disk(
         image + left,
         _pixel_noise(left * fit.passed, sky.fwhm) / fit.passed,
         fit.passed,
-        threshold,
+        float(np.min(threshold)),
         fit.spectrum,
         fit.psf,
         is_settled,

@@ -28,6 +28,7 @@ from .fitting import STEPS, ImageFit, threshold_of
 from .starlight import Starless, without_starlight
 
 _KAPPA = 1.7
+_SPECKLED = 10.0  # FWHM, within which speckles outweigh the detector's noise in JWST's frames
 _MOST_GROUPS = 8  # of frames at like angles, which share their weights
 _HALO = 0.3  # of the halo that may be left, which counts as noise; chosen on disks in real frames
 _LENT = 0.05  # of a circle's pixels: what the whole field's noise is worth beside its dark ones
@@ -52,6 +53,9 @@ class ReferenceFit(ImageFit):
         self._through = value_at(self.passed, canvas.places, "nearest").astype(np.float32)
         self._unit_images: dict[complex, Array] = {}
         self.curvature = self._curvature
+        self._held = self._held_out()
+        levels = [self._level(canvas.from_sky(one.frames)) for one in self._held]
+        self._usual = np.median(levels, axis=0) if levels else None
 
         # A disk makes the speckles seem ill matched, so at first no halo is allowed for.
         self._first, halo = self._without_starlight(0.0)
@@ -86,15 +90,21 @@ class ReferenceFit(ImageFit):
         gained = self.canvas.matched(self._matched(self._weights * change)) / self.prior.sigma
         return self.significance() - gained.clip(0)
 
-    def threshold(self, region: Array, fap: float) -> float:
-        """Speckles and blemishes are not Gaussian, so it rises to hold for the references."""
+    def threshold(self, region: Array, fap: float) -> Array:
+        """Speckles and blemishes are not Gaussian, so it rises to hold for the references. The
+        first lie near the star and the others anywhere, so each zone has its own."""
         maps, dark = self.canvas.matched(self.b) / self.prior.sigma, self.significance()[:, region]
-        count, held = self.stack.frames.shape[1], self._held_out(region)
+        count, held = self.stack.frames.shape[1], [self._heights_in(one) for one in self._held]
         tails = [GaussianTail.of(one, region, count, dark[dark < 0]) for one in maps[1:]]
-        if not held:
-            return threshold_of(tails, fap)
-        rank = 1 / (len(held) + 1)  # the chance that one more would be the highest
-        return threshold_of(tails, fap) * max(max(held) / threshold_of(tails, rank), 1)
+        factors = np.ones(self.canvas.shape)
+        if held:  # the highest of all may be a real source
+            # The chance that one more would pass the second highest.
+            expected = threshold_of(tails, 2 / (len(held) + 1))
+            is_near = np.abs(self.canvas.places) < _SPECKLED * self.sky.fwhm
+            for zone in (is_near, ~is_near):
+                tops = sorted(one[zone & region].max(initial=expected) for one in held)
+                factors[zone] = tops[-2] / expected
+        return threshold_of(tails, fap) * factors
 
     def less_image(self) -> Stack:
         return self.stack.less(self.sky.forward(self.image()[0], self.spectrum))
@@ -128,10 +138,10 @@ class ReferenceFit(ImageFit):
             *(_derotated(np.broadcast_to(a, shape), self.sky) / shares for a in starless)
         )
 
-    def _held_out(self, region: Array) -> list[float]:
-        """The highest patch when each of some runs of the references is the target."""
+    def _held_out(self) -> list[Starless]:
+        """What is left when each of some runs of the references is the target."""
         channel = int(np.isfinite(self._references).sum(axis=(1, 2, 3)).argmax())
-        references, width, tops = self._references[channel], self.sky.psf.widths[channel], []
+        references, width, held = self._references[channel], self.sky.psf.widths[channel], []
         if len(references) < _FEWEST_RUNS:
             return []
         count = len(self.sky.angles)
@@ -139,11 +149,14 @@ class ReferenceFit(ImageFit):
         runs = np.array_split(np.arange(len(references)), len(references) // size)
         for run in (runs[i] for i in np.arange(len(runs))[spread_over(len(runs), _MOST_RUNS)]):
             frames, halo = without_starlight(references[run], np.delete(references, run, 0), width)
-            frame, halo = self._on_sky(Starless(frames[np.arange(count) * len(run) // count], halo))
-            data = self.canvas.from_sky(frame)
-            _, sigma, b = self._noise(data, halo, self._pixel_weights(data, data))
-            tops.append(float((b / sigma)[1:, region].max()))
-        return tops
+            held.append(self._on_sky(Starless(frames[np.arange(count) * len(run) // count], halo)))
+        return held
+
+    def _heights_in(self, held: Starless) -> Array:
+        """The highest line or blob at each pixel."""
+        data = self.canvas.from_sky(held.frames)
+        _, sigma, b = self._noise(data, held.halo, self._pixel_weights(data, data))
+        return (b / sigma)[1:].max(axis=0)
 
     def _curvature(self, image: Array) -> Array:
         return self._matched(self._weights * self.canvas.filtered(self._through * image, self.blur))
@@ -153,12 +166,19 @@ class ReferenceFit(ImageFit):
         return self._through * self.canvas.filtered(image, self.blur)
 
     def _pixel_weights(self, left: Array, data: Array) -> Array:
-        """One over the variance at each separation, of the finest detail that is `left`."""
-        known, fwhm = self._coverage > 0.1, self.canvas.fwhm
-        fine = np.abs(left - ndimage.gaussian_filter(left, SIGMA_PER_FWHM * fwhm))
-        level = radial_mean(ring_medians(fine, known), known, 2 * fwhm) / MEDIAN_PER_SIGMA
+        """One over the variance of what is `left`. It rises inward no faster than the references'
+        does, since it may still hold some of the disk."""
+        level, known = self._level(left), self._coverage > 0.1
+        if self._usual is not None:
+            level = np.fmin(level, self._usual * np.median((level / self._usual)[known]))
         level = np.fmax(level, 1e-4 * np.abs(data).max() + 1e-15)  # as single precision allows
         return (self._coverage / level**2).astype(np.float32)
+
+    def _level(self, image: Array) -> Array:
+        """The robust deviation of its finest detail, at each separation."""
+        known, fwhm = self._coverage > 0.1, self.canvas.fwhm
+        fine = np.abs(image - ndimage.gaussian_filter(image, SIGMA_PER_FWHM * fwhm))
+        return radial_mean(ring_medians(fine, known), known, 2 * fwhm) / MEDIAN_PER_SIGMA + 1e-30
 
     def _noise(self, data: Array, halo: Array, weights: Array) -> tuple[Array, Array, Array]:
         """Each patch's a, σ and b. It is taken to lie where the transmission is even."""
