@@ -38,6 +38,7 @@ def star(folder, scale=1, theta=40, sign=1):
     return data
 
 
+@pytest.mark.slow
 def test_a_table_gives_each_star_its_flux_and_masses():
     star("A"), star("B", 10)
     Path("grid.csv").write_text(GRID)
@@ -109,6 +110,7 @@ def test_a_table_with_tabs_keeps_its_greek():
     assert (first.name, first.options) == ("β Pic", {"crop": 101})
 
 
+@pytest.mark.slow
 def test_other_files_are_not_answered_with_old_results():
     star("A")
     survey(["A"], "out", **SHARED)

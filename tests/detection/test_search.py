@@ -222,5 +222,6 @@ def test_a_search_and_a_measurement_call_the_same_sources_extended(empty, width)
 
 
 @pytest.mark.filterwarnings("ignore::vip_stim.StimWarning")
+@pytest.mark.slow
 def test_no_field_of_the_constants_benchmark_gains_or_loses_a_point():
     assert wrong_fields() == "none"

@@ -81,6 +81,7 @@ def test_it_is_written_and_read_back(obs, tmp_path):
     assert np.std((fit.residual / fit.error_map.clip(1e-9))[fit.emission]) < 1.5
 
 
+@pytest.mark.slow
 def test_the_command_fits_a_ring(tmp_path):
     data = simulate_rdi(4, 61, seed=51)
     arrays = {"cube": observed(data)[0], "angles": data.angle_list, "ref": data.cube_ref}

@@ -92,6 +92,7 @@ def test_a_slow_stars_background_is_told_although_some_orbit_fits():
 
 
 @pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.slow
 def test_published_positions_join_the_source_in_new_frames_and_no_other(count, tmp_path):
     track = circling(0.3, 1, MJD)
     nights = [night(place, mjd) for place, mjd in zip(track[-count:], MJD[-count:], strict=True)]
